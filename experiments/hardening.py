@@ -131,6 +131,8 @@ def check_curve(seed):
     if not curve.success:
         return "reported"
     for t in np.append(random.uniform(*interval, 3), (heights[:3] + heights[1:4]) / 2):
+        if np.abs(heights - t).min() < 1e-11:  # `at` takes a t this close for the fold's own
+            continue
         roots = np.roots(np.polysub(p, [t]))
         expected = np.sort([*roots.real[(roots.imag == 0) & (roots.real < limit)], limit])
         found = np.sort(np.asarray(curve.at(t).u)[:, 0] / u_unit[0])

@@ -14,7 +14,7 @@ def test_random_problems(name):
     assert [hardening.CHECKS[name](seed) for seed in range(3)] == ["right"] * 3
 
 
-@pytest.mark.parametrize("seed", [12, 29, 47, 56])
+@pytest.mark.parametrize("seed", [12, 37, 85, 86, 88, 124, 158, 167, 178, 185, 292, 383, 959])
 def test_a_shallow_pair_of_folds_is_not_stepped_over(seed):
     assert hardening.check_curve(seed) == "right"
 

@@ -7,6 +7,8 @@ from jaxtyping import Array
 from . import tolerances
 
 _SAMPLES = np.linspace(0.0, 1.0, 17)[:, None]
+_LEAST_RISE = 1e-14  # a smaller change of a scaled parameter is rounding
+_OVERSHOOT = 1.25
 
 
 def _cubic(start: Array, start_slope: Array, end: Array, end_slope: Array) -> Array:
@@ -67,4 +69,20 @@ def doubles_back(rise: Array, start_slope: Array, end_slope: Array) -> Array:
     least, spread = jnp.minimum(start_slope, end_slope), jnp.abs(start_slope - end_slope)
     at_fold = least <= tolerances.BRACKET * spread
     excess = jnp.where(at_fold, jnp.abs(sag) - spread / 10, sag - least / 2)
-    return (start_slope > 0) & (excess > 1e-13)
+    return (start_slope > 0) & (excess > _LEAST_RISE)
+
+
+def nearly_halts(start_slope: Array, end_slope: Array) -> Array:
+    """Whether the slope fell so far that it may have dipped below zero just before the end."""
+    return (end_slope > _LEAST_RISE) & (end_slope < start_slope / 4)
+
+
+def to_turn(rise: Array, start_slope: Array, end_slope: Array) -> Array:
+    """The longest next step, in units of this one, that passes at most the nearest fold.
+
+    It is a little more than Newton's step to the zero of the slope. That falls short of a cluster
+    of zeros, so the steps close in on it and cannot leap it.
+    """
+    fall = 6 * rise - 2 * start_slope - 4 * end_slope
+    closing = (fall > _LEAST_RISE) & (end_slope > 0)
+    return jnp.where(closing, _OVERSHOOT * end_slope / fall, jnp.inf)

@@ -128,9 +128,11 @@ def advance(system: System, controls: Controls, branch: Branch) -> tuple[Branch,
     drift = jnp.linalg.norm((new.w - predicted) / metric)
     sound = corrected.converged & jnp.isfinite(turn) & _equalities_hold(system, corrected)
     smooth = sound & (turn <= _MAX_TURN) & (drift <= _MAX_DRIFT * step + tolerances.SAME_POINT)
-    d, heading = system.sizes[2], before[-system.sizes[2] :]
-    course = (chord[-d:] @ heading, length * heading @ heading, length * after[-d:] @ heading)
-    smooth &= ~events.doubles_back(*course) | (step < tolerances.BRACKET)
+    d = system.sizes[2]
+    heading = jnp.nan_to_num(before[-d:] / jnp.linalg.norm(before[-d:]))
+    course = [v[-d:] @ heading for v in (chord, length * before, length * after)]
+    hasty = events.doubles_back(*course) | (events.nearly_halts(*course[1:]) & (label < 0))
+    smooth &= ~hasty | (step < tolerances.BRACKET)
 
     crossed_label, share, stays_crossed, at_once = events.first_behind(
         signs * branch.values,
@@ -150,6 +152,7 @@ def advance(system: System, controls: Controls, branch: Branch) -> tuple[Branch,
     onward = jnp.maximum(step * jnp.clip(growth, 0.5, _MAX_GROWTH), (label >= 0) * branch.step)
     ceiling = jnp.where(branch.ceiling > 1.1 * length, branch.ceiling - length, jnp.inf)
     onward = jnp.minimum(onward, jnp.where(ceiling > tolerances.BRACKET, ceiling / 2, 2 * ceiling))
+    onward = jnp.minimum(onward, jnp.maximum(events.to_turn(*course) * length, tolerances.BRACKET))
     far = jnp.abs(new.w[: system.sizes[0]]) > tolerances.DIVERGENCE * system.lengths
     met = events.grazed(signs * branch.values, signs * new.values, signs * new.slopes, noise)
     met = jnp.where(label >= 0, label, met)
@@ -267,6 +270,11 @@ def _compare_inertia(system: System, old: Branch, new: Branch, label: Array) -> 
     """Whether a singular point lies within the step, and whether it looks like a plain fold."""
     gap = new.index_range[0] - new.index_range[1]
     flipped = old.orientation * new.orientation < 0
+    if system.sizes[2] == 1:  # where an eigenvalue is too small to have a sign, t still turns
+        rates = jnp.array([old.tangent[-1], new.tangent[-1]]) / system.alpha_scale
+        turns = (rates.min() < -tolerances.WATCH_NOISE) & (rates.max() > tolerances.WATCH_NOISE)
+        faint = jnp.maximum(old.inertia[1], new.inertia[1]) == 1
+        gap = jnp.where(turns & faint & (label < 0), jnp.maximum(gap, 1), gap)
     return (gap > 0) | flipped, (gap == 1) & ~flipped
 
 

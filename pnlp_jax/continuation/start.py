@@ -61,7 +61,8 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     at_zero = jnp.all((x == 0) | (jnp.abs(x) * curvature < tolerances.ZERO * slope))
     f = jnp.abs(lin.value.f) + jnp.where(at_zero, largest(gain), 0.0)
     swollen = Evaluation(lin.value.gradient, f, jnp.abs(lin.value.c) + c_drift)
-    lengths = natural_lengths(model, x, y, replace(lin, value=swollen))
+    # Steps are shares of these lengths, so an overlong one would leap whole features.
+    lengths = natural_lengths(model, x, y, replace(lin, value=swollen), stretch=3.0)
     # A slope that is zero but for rounding suggests a vast length. The rows' curvature knows
     # better; their weights differ so that a row and its negative do not cancel.
     reach = swollen.c + jnp.abs(lin.jacobian) @ jnp.maximum(lengths, jnp.abs(x))

@@ -21,5 +21,7 @@ BRACKET = 1e-4
 LEAST_STEP = 1e-10
 # The first step away from a point at which the inertia is unknown.
 BLIND_STEP = 1e-3
+# The same from a plain fold, which is located sharply: a second fold within it would go unseen.
+FOLD_STEP = 2e-5
 # A variable that has grown by this factor is on its way to infinity.
 DIVERGENCE = 1e8

@@ -18,11 +18,17 @@ _TRUSTED_RANGE = 30.0
 
 
 def natural_lengths(
-    model: Model, x: Array, y: Array, lin: Linearisation, earlier: Array | float = jnp.nan
+    model: Model,
+    x: Array,
+    y: Array,
+    lin: Linearisation,
+    earlier: Array | float = jnp.nan,
+    stretch: float = _TRUSTED_RANGE,
 ) -> Array:
     """How far each variable must move to change f, or some constraint, by its own magnitude.
 
-    `earlier` lengths, unless NaN, stand in where this point gives no evidence.
+    `earlier` lengths, unless NaN, stand in where this point gives no evidence. A length near 1
+    becomes 1, but grows by no more than `stretch`.
     """
     first = jnp.isnan(earlier).all()
     size, slopes, curvatures = jnp.abs(x), abs(lin.jacobian), abs(lin.hessian)
@@ -47,7 +53,8 @@ def natural_lengths(
     lengths = jnp.where(overlong, jnp.maximum(coupled, jnp.minimum(lengths, 1)), lengths)
     width = model.upper - model.lower
     lengths = jnp.where(width > 0, jnp.minimum(lengths, width), lengths)
-    return jnp.where((lengths < _TRUSTED_RANGE) & (lengths * _TRUSTED_RANGE > 1), 1.0, lengths)
+    near_one = (lengths < _TRUSTED_RANGE) & (lengths * _TRUSTED_RANGE > 1)
+    return jnp.where(near_one, jnp.minimum(1.0, stretch * lengths), lengths)
 
 
 def curb(lengths: Array, x: Array, y: Array, lin: Linearisation, f_scale: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..continuation import tolerances
-from ..continuation.batches import Examined, Query, concatenate, settle_with_derivatives
+from ..continuation.batches import Examined, concatenate
 from ..continuation.fritz_john import Sheet, System
 from ..continuation.report import distinct, separation, to_points
 from ..core.classification import Kind
@@ -16,6 +16,7 @@ from ..core.points import Points, shorten, tally
 from ..core.status import Status
 from ..core.trees import take
 from .arcs import Ending
+from .between import point_between
 
 _LARGEST_TABLE = 2**22  # pairs of a slice and a stored point that are compared at once
 
@@ -146,19 +147,15 @@ class Curve(eqx.Module):
         exact_t, exact = exact_t[order], exact[order]
         spans = (offset[:, :-1] * offset[:, 1:] < 0) & ~hits[:, :-1] & ~hits[:, 1:]
         between_t, left = np.nonzero(spans & (branch[:-1] == branch[1:]))
-        span = separation(system, stored.w[left], stored.w[left + 1])
         if near is not None:
+            span = separation(system, stored.w[left], stored.w[left + 1])
             close = separation(system, stored.w[left], near[between_t]) <= 2 * span
-            between_t, left, span = between_t[close], left[close], span[close]
+            between_t, left = between_t[close], left[close]
         parts, good = [take(stored, exact)], np.zeros(0, int)
         if len(left):
-            share = ((ts[between_t] - times[left]) / (times[left + 1] - times[left]))[:, None]
-            guess = (1 - share) * stored.w[left] + share * stored.w[left + 1]
-            guess[:, -1] = ts[between_t]
-            query = Query.at_fixed_alpha(system, guess, take(stored.sheet, left), 80)
-            corrected, _ = settle_with_derivatives(system, query, self._width)
-            stayed = separation(system, corrected.w, guess) <= 2 * span + tolerances.SAME_POINT
-            good = np.flatnonzero((corrected.residual < tolerances.ZERO) & stayed)
+            ends, sheet = (stored.w[left], stored.w[left + 1]), take(stored.sheet, left)
+            corrected, found = point_between(system, *ends, sheet, ts[between_t], self._width)
+            good = np.flatnonzero(found)
             parts.append(take(corrected, good))
         singular = np.append(self._is_singular[exact], np.zeros(len(good), bool))
         which = np.append(exact_t, between_t[good])

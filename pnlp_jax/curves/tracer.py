@@ -122,7 +122,9 @@ class Tracer:
         located, found = settle_on_fold(self.system, query, self.width)
         bracket = np.abs((states.w - states.beyond) / self.system.metric(middle)).max(axis=1)
         error = np.abs((located - middle) / self.system.metric(middle)).max(axis=1)
-        found &= error <= 0.7 * bracket + 10 * tolerances.BRACKET
+        # Outside the bracket of a plain fold lies another one; a bifurcation is less sharp.
+        slack = np.where(states.end == End.FOLD, tolerances.SAME_POINT, 10 * tolerances.BRACKET)
+        found &= error <= 0.7 * bracket + slack
         for k, arc in enumerate(folded):
             state = arc.state
             if found[k]:
@@ -204,12 +206,15 @@ class Tracer:
             blind = junction.type in (3, 4) or junction.loose
             tangent = exit.direction * system.metric(exit.w)
             skip = tolerances.BRACKET * junction.grazed  # past the blur of its location
+            step = tolerances.BLIND_STEP if blind else self.controls.max_step / 2
+            if junction.type == 3 and not junction.degenerate:
+                step = tolerances.FOLD_STEP
             state = new_branches(
                 system,
                 (exit.w + skip * tangent)[None],
                 take(exit.sheet, None),
                 self.walls,
-                tolerances.BLIND_STEP if blind else self.controls.max_step / 2,
+                step,
                 tangent=tangent[None],
                 signs=exit.signs[None],
                 blind=np.array([blind and not junction.loose]),

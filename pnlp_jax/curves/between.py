@@ -1,0 +1,55 @@
+"""The point of a branch at a given t, between two of its stored points."""
+
+import numpy as np
+
+from ..continuation import tolerances
+from ..continuation.batches import Examined, Query, concatenate, settle_with_derivatives
+from ..continuation.fritz_john import Sheet, System
+from ..continuation.report import separation
+from ..core.trees import replace, take
+
+_NEWTON_STEPS = 80  # next to a fold the convergence is only linear
+_BISECTIONS = 10
+
+
+def point_between(
+    system: System, a: np.ndarray, b: np.ndarray, sheet: Sheet, t: np.ndarray, width: int
+) -> tuple[Examined, np.ndarray]:
+    """For each row, the point at t between the points a and b, and whether it was found."""
+    points, found, inside = _from_chord(system, a, b, sheet, t, width)
+    if not (strayed := np.flatnonzero(~(found & inside))).size:
+        return points, found
+    # Beside a fold, Newton's method may leap to the branch beyond it.
+    a, b, sheet, t = take((a, b, sheet, t), strayed)
+    for _ in range(_BISECTIONS):
+        middle = _middle(system, a, b, sheet, width)
+        early = ((middle[:, -1] - t) * (a[:, -1] - t) > 0)[:, None]
+        a, b = np.where(early, middle, a), np.where(early, b, middle)
+    again, mended, _ = _from_chord(system, a, b, sheet, t, width)
+    index = np.arange(len(found))
+    index[strayed[mended]] = len(found) + np.flatnonzero(mended)
+    found[strayed[mended]] = True
+    return take(concatenate([points, again]), index), found
+
+
+def _from_chord(
+    system: System, a: np.ndarray, b: np.ndarray, sheet: Sheet, t: np.ndarray, width: int
+) -> tuple[Examined, np.ndarray, np.ndarray]:
+    """Correct at fixed t. Also whether that ends near the chord, and alongside it."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        guess = a + ((t - a[:, -1]) / (b - a)[:, -1])[:, None] * (b - a)
+    guess[:, -1] = t
+    query = Query.at_fixed_alpha(system, guess, sheet, _NEWTON_STEPS)
+    points, _ = settle_with_derivatives(system, query, width)
+    reach = 2 * separation(system, a, b) + tolerances.SAME_POINT
+    found = (points.residual < tolerances.ZERO) & (separation(system, points.w, guess) <= reach)
+    ahead = np.sum((points.w - a) * (b - points.w) / system.metric(a) ** 2, axis=1)
+    return points, found, ahead >= -(tolerances.SAME_POINT**2)
+
+
+def _middle(system: System, a: np.ndarray, b: np.ndarray, sheet: Sheet, width: int) -> np.ndarray:
+    """Where the branch crosses the plane that halves each chord."""
+    query = Query.at_fixed_alpha(system, (a + b) / 2, sheet, 12)
+    normals = ((b - a) / system.metric(a))[:, None]
+    query = replace(query, labels=np.full_like(query.labels, -1), normals=normals)
+    return settle_with_derivatives(system, query, width)[0].w
