@@ -23,7 +23,7 @@ def points() -> None:
     """The peak covers the whole process, JAX and the compiler included."""
     case = pn.problems.oscillator()
     print_header("Points", "Solved", "Per point, µs", "Results, MB", "Peak less results, MB")
-    for per_axis in (316, 1000):
+    for per_axis in (316, 562, 1000):
         sweep = ready(pn.sweep, case.problem, case.u0, case.grid(per_axis))
         sweep()
         solution, seconds = timed(sweep)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from .fusion import stored
 from .linearisation import Linearisation, along
 from .matrices import times, transpose_times
 from .scaling import Scale
@@ -23,7 +24,7 @@ from .tolerances import Tolerances
 # Shrinks the Hessian's eigenvalues until they cannot mix with the stiff modes, which lie at 1.
 HEADROOM = 8.0
 # Above this many variables LAPACK, point by point, beats a loop that is vectorised over points.
-_LARGEST_VECTORISED = 24
+_LARGEST_VECTORISED = 40
 
 
 class Weights(eqx.Module):
@@ -134,18 +135,17 @@ def cholesky_factor(lin: Linearisation, scale: Scale, weights: Weights) -> Chole
     n, free = scale.x.shape[0], ~weights.pinned
     cap = Tolerances.of(scale.x.dtype).cholesky_stiffness
     stiffness = jnp.minimum(weights.stiffness, cap * scale.f / scale.c / scale.c)
-    weighted = lin.jacobian * stiffness[:, None]
-    if max(lin.jacobian.shape[:2]) <= _LARGEST_VECTORISED:
-        # Written out, because XLA hands a reduction of this shape to a library that is slow at it.
-        rows = zip(weighted, lin.jacobian, strict=True)
-        matrix = sum((left[:, None] * right[None] for left, right in rows), lin.hessian)
+    stiffness, free = stored((stiffness, free))
+    weighted = stored(lin.jacobian * stiffness[:, None])
+    if n <= _LARGEST_VECTORISED:
+        matrix = lin.hessian + stored(jnp.sum(weighted[:, :, None] * lin.jacobian[:, None], axis=0))
     else:
         matrix = lin.hessian + jnp.einsum("kib,kjb->ijb", weighted, lin.jacobian)
     identity = along(jnp.eye(n, dtype=matrix.dtype), scale.x)
     matrix = jnp.where(free[:, None] & free[None], matrix, identity)
     invert = _inverse_root_vectorised if n <= _LARGEST_VECTORISED else _inverse_root_lapack
-    root = invert(matrix) * free[None]
-    trace_of_inverse = jnp.sum((root * (1 / scale.x)[None]) ** 2, axis=(0, 1)) * scale.f
+    root = stored(invert(matrix) * free[None])
+    trace_of_inverse = jnp.sum(stored(jnp.sum(root**2, axis=0)) / scale.x**2, axis=0) * scale.f
     noise = 100 * Tolerances.of(root.dtype).eps * cap
     return CholeskyFactor(root, lin.jacobian, stiffness, 1 / trace_of_inverse, noise)
 
@@ -162,7 +162,7 @@ def _inverse_root_vectorised(matrix: Array) -> Array:
         cleared = jnp.where((index > k)[:, None] & (index == k)[None], 0.0, work)
         return cleared - multipliers[:, None] * jnp.where(index == k, 1.0, row)[None]
 
-    work = jax.lax.fori_loop(0, n, eliminate, matrix)
+    work = jax.lax.fori_loop(0, n, eliminate, matrix, unroll=2)
     on_diagonal = index[:, None] == index[None]
     pivots = jnp.sum(jnp.where(on_diagonal, work, 0.0), axis=1)
     unit_lower = jnp.where(index[:, None] > index[None], work, on_diagonal.astype(work.dtype))

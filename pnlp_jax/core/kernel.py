@@ -10,8 +10,13 @@ from jax.extend.core import find_top_trace
 F = TypeVar("F", bound=Callable[..., Any])
 
 # The kernels are hundreds of small fusions, which XLA's older CPU emitter compiles in two
-# thirds of the time. Their reductions are too small to gain from YNNPACK's threads.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# thirds of the time. Their reductions are too small to gain from YNNPACK's threads, and their loops
+# too plain to gain from LLVM's slowest passes.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 @functools.cache
@@ -31,10 +36,14 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], outermost: bo
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
+def is_outermost() -> bool:
+    """Whether this runs outside all of JAX's transformations."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
 def run(function: Callable[..., Any], static: tuple[str, ...], *args: Any, **kwargs: Any) -> Any:
-    # JAX allows compiler options only outside all its transformations.
-    outermost = type(find_top_trace(())).__name__ == "EvalTrace"
-    return _jitted(function, static, outermost)(*args, **kwargs)
+    # JAX allows compiler options only at the outermost level.
+    return _jitted(function, static, is_outermost())(*args, **kwargs)
 
 
 def kernel(function: F, static: tuple[str, ...] = ()) -> F:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .fusion import stored
+
 _LONG_LINE = 32
 
 
@@ -100,13 +102,15 @@ def without(matrix: Matrix, **lines: Array) -> Matrix:
 def times(matrix: Matrix, vector: Array) -> Array:
     if isinstance(matrix, Sparse):
         return matrix.pattern.reduce(jnp.sum, matrix.data * vector[matrix.pattern.indices[1]], 0)
-    return matrix @ vector if matrix.ndim == 2 else jnp.sum(matrix * vector[None], axis=1)
+    return matrix @ vector if matrix.ndim == 2 else stored(jnp.sum(matrix * vector[None], axis=1))
 
 
 def transpose_times(matrix: Matrix, vector: Array) -> Array:
     if isinstance(matrix, Sparse):
         return matrix.pattern.reduce(jnp.sum, matrix.data * vector[matrix.pattern.indices[0]], 1)
-    return vector @ matrix if matrix.ndim == 2 else jnp.sum(matrix * vector[:, None], axis=0)
+    if matrix.ndim == 2:
+        return vector @ matrix
+    return stored(jnp.sum(matrix * vector[:, None], axis=0))
 
 
 def largest(values: Matrix, axis: int = 0) -> Array:

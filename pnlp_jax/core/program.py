@@ -1,7 +1,8 @@
 """A traced function, compared by what it computes, so that equal models share compiled code."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,13 +10,16 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
+from .fingerprint import fingerprint
+from .rewrite import rewritten
+
 
 class Program:
     """A jaxpr whose closed-over arrays have become arguments."""
 
     def __init__(self, jaxpr: Jaxpr):
         self._jaxpr = jaxpr
-        self._fingerprint = _fingerprint(jaxpr)
+        self._fingerprint = fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
         self.stages: Any = None  # see `stages.find_stages`
 
@@ -35,7 +39,12 @@ class Program:
         return self._jaxpr
 
     def __call__(self, constants: Sequence[Any], *arguments: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self._jaxpr, constants, *arguments)
+        return jax.core.eval_jaxpr(self._fast.jaxpr, self._fast.consts, *constants, *arguments)
+
+    @functools.cached_property
+    def _fast(self) -> ClosedJaxpr:
+        inputs = [*self._jaxpr.constvars, *self._jaxpr.invars]
+        return rewritten(ClosedJaxpr(self._jaxpr.replace(constvars=[], invars=inputs), ()))
 
     def __hash__(self) -> int:
         return self._hash
@@ -78,46 +87,3 @@ def reads_out_of_range(jaxpr: Jaxpr, scope: str = "") -> Iterator[tuple[str, int
                 body = inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
                 if isinstance(body, Jaxpr):
                     yield from reads_out_of_range(body, place)
-
-
-def _fingerprint(item: Any) -> Hashable:
-    """Equal only for items that compute the same. Whatever is opaque counts by its identity."""
-    if isinstance(item, Jaxpr):
-        return _jaxpr_fingerprint(item)
-    if isinstance(item, ClosedJaxpr):
-        return _fingerprint(item.jaxpr), _fingerprint(item.consts)
-    if isinstance(item, tuple | list):
-        return tuple(map(_fingerprint, item))
-    if isinstance(item, jax.core.Tracer):
-        return id(item)
-    if isinstance(item, np.ndarray | np.generic | jax.Array | float):
-        try:
-            array = np.asarray(item)
-        except TypeError:  # random keys
-            return id(item)
-        return array.dtype, array.shape, array.tobytes()
-    try:
-        hash(item)
-    except TypeError:
-        return id(item)  # safe, because the program keeps the item alive
-    return item
-
-
-def _jaxpr_fingerprint(jaxpr: Jaxpr) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return _fingerprint(np.asarray(atom.val)), atom.aval
-        return numbers.setdefault(atom, len(numbers))
-
-    inputs = tuple((name(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
-    operations = tuple(
-        (
-            equation.primitive,
-            tuple(map(name, (*equation.invars, *equation.outvars))),
-            tuple((key, _fingerprint(value)) for key, value in sorted(equation.params.items())),
-        )
-        for equation in jaxpr.eqns
-    )
-    return inputs, operations, tuple(map(name, jaxpr.outvars))

@@ -124,10 +124,12 @@ def _detect(program: Program, shaping: tuple, n: int, d: int, dtype: Any) -> tup
     others: dict[int, Any] = {k: v.aval for k, v in enumerate(variables) if k not in known}
     m = outputs[1].aval.shape[0]  # type: ignore[attr-defined]
 
+    evaluate = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
+
     def derivatives(x: Any, y: Any, alpha: Any, given: dict) -> Any:
         constants = [(known | given)[k] for k in range(len(variables))]
         (f, c), pull_back = jax.vjp(
-            lambda x: tuple(map(jnp.asarray, program(constants, x, alpha))), x
+            lambda x: tuple(map(jnp.asarray, evaluate(constants, x, alpha))), x
         )
         return jnp.concatenate([pull_back((jnp.ones_like(f), y))[0], c])
 

@@ -1,14 +1,16 @@
 """The order in which a sweep visits its points, and the solved neighbour that each starts from.
 
 Points are ranked along a Z-order curve, so that near ranks are mostly near points, and visited
-coarse to fine: by rank in bit-reversed order. A point's relatives are the ranks next to it on
-the coarser levels, and the anchors, which come first of all.
+coarse to fine: each level halves the gaps between ranks. A point's relatives are the ranks next
+to it on the coarser levels, and the anchors, which come first of all.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from ..core.fusion import stored
 
 ANCHORS = 4
 _CURVE_AXES = 6  # the parameters that the curve follows; more would get too few bits each
@@ -29,24 +31,31 @@ def curve_order(unit: Array) -> Array:
     if d > _CURVE_AXES:
         unit = unit[:, jax.lax.top_k(jnp.var(unit, axis=0), _CURVE_AXES)[1]]
         d = _CURVE_AXES
-    # Code and index share one key, because XLA sorts one array much faster than two.
     key_type = jax.dtypes.canonicalize_dtype(np.uint64)
-    index_bits = max(count - 1, 1).bit_length()
+    index_bits = _index_bits(count)
     bits = min((8 * key_type.itemsize - index_bits) // max(d, 1), 20)
     cells = (unit * (2**bits - 1)).astype(key_type)
     place = np.arange(bits, dtype=key_type)
     shifts = (place * d + np.arange(d)[:, None] + index_bits).astype(key_type)
     code = jnp.sum(((cells[:, :, None] >> place) & 1) << shifts, axis=(1, 2), dtype=key_type)
-    keys = jax.lax.sort(code | jnp.arange(count, dtype=key_type), is_stable=False)
-    return (keys & (2**index_bits - 1)).astype(jnp.int32)
+    return _sorted_indices(code)
+
+
+def _index_bits(count: int) -> int:
+    return max(count - 1, 1).bit_length()
+
+
+def _sorted_indices(codes: Array) -> Array:
+    """The codes' low bits take the index, because XLA sorts one array much faster than two."""
+    keys = jax.lax.sort(codes | jnp.arange(codes.size, dtype=codes.dtype), is_stable=False)
+    return (keys & (2 ** _index_bits(codes.size) - 1)).astype(jnp.int32)
 
 
 def schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The rank that each turn visits, and the turns of its relatives (one row for each turn)."""
-    levels = max(count - 1, 1).bit_length()
     ranks = np.arange(count)
-    reversed_bits = sum(((ranks >> bit) & 1) << (levels - 1 - bit) for bit in range(levels))
-    visited = np.argsort(reversed_bits)
+    spacing = np.where(ranks > 0, ranks & -ranks, 2 * count)
+    visited = np.argsort(-spacing, kind="stable")
     turn_of = np.argsort(visited)
     stride = np.maximum(visited & -visited, 1)[:, None] * 2 ** (1 + np.array(_GENERATIONS))
     below = visited[:, None] // stride * stride
@@ -56,12 +65,22 @@ def schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return visited.astype(np.int32), relatives.astype(np.int32)
 
 
-def nearest_solved(places: Array, candidates: Array, solved_at: Array) -> Array:
-    """For each place the nearest of its candidates that is solved, or -1.
+def inverse(order: Array) -> Array:
+    """The inverse of a permutation. Sorting is much faster than scattering."""
+    key_type, bits = jax.dtypes.canonicalize_dtype(np.uint64), _index_bits(order.size)
+    if 2 * bits > 8 * key_type.itemsize:
+        return jnp.argsort(order)
+    return _sorted_indices(order.astype(key_type) << bits)
 
-    `solved_at` holds the place of each turn, or infinities if it is not solved.
+
+def nearest_solved(places: Array, candidates: Array, solved_at: Array) -> Array:
+    """For each place the nearest of its candidates that is solved, or -1. Batch axes trail.
+
+    `solved_at` holds the place of each turn, or infinities if it is not solved. Negative
+    candidates do not count.
     """
-    distances = jnp.sum((solved_at[candidates] - places[:, None]) ** 2, axis=-1)
-    best = jnp.argmin(distances, axis=1)[:, None]
-    found = jnp.isfinite(jnp.min(distances, axis=1))
-    return jnp.where(found, jnp.take_along_axis(candidates, best, axis=1)[:, 0], -1)
+    found = stored(solved_at.at[stored(jnp.maximum(candidates, 0))].get(mode="promise_in_bounds"))
+    distances = sum((found[..., axis] - place) ** 2 for axis, place in enumerate(stored(places)))
+    distances = stored(jnp.where(candidates < 0, jnp.inf, distances))
+    least = stored(jnp.min(distances, axis=0))
+    return jnp.max(jnp.where((distances == least) & (least < jnp.inf), candidates, -1), axis=0)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..core.classification import classify_minimiser
 from ..core.factorise import BatchFactor, factorise_batch
+from ..core.fusion import stored
 from ..core.linearisation import Evaluation, Linearisation, evaluate, linearise
 from ..core.matrices import largest, times, transpose_times
 from ..core.model import Model
@@ -40,9 +41,9 @@ def refine(
 ) -> Refinement:
     """One Newton step, then chord steps with the same factorisation."""
     tolerances = Tolerances.of(point.x.dtype)
-    lin = linearise(model, point.x, point.y, alpha, in_alpha=slopes, sparse=True)
+    lin = stored(linearise(model, point.x, point.y, alpha, in_alpha=slopes, sparse=True))
     scale = measure_scale(point.x, point.y, lin, lengths)
-    yardstick = measure_yardstick(point.x, point.y, lin, lengths)
+    scale, yardstick = stored((scale, measure_yardstick(point.x, point.y, lin, lengths)))
     start = active_set.hold_violated(point, lin.value, yardstick)
     factor = factorise_batch(model, lin, scale, start.weights)
 
@@ -75,6 +76,7 @@ def refine(
 
     # Far from the solution chord steps may diverge; then only Newton's own step is kept.
     improved = (error < first / 10) & jnp.all(inside == x, axis=0) & jnp.isfinite(residual)
+    verified, improved = stored((verified, improved))
     newton = _after_step(start, lin, first_dx, first_dy)
     onward = select(improved, replace(end, x=x + dx, y=y + dy), newton)
     close = improved & (residual < _CLOSE) | verified

@@ -1,9 +1,10 @@
 """Local minimisers over many parameter values."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ..core.compile import prepare, require_positive
 from ..core.devices import Devices, checked_devices, split_over
-from ..core.kernel import kernel
+from ..core.kernel import is_outermost, kernel
 from ..core.model import Model
 from ..core.points import Solution
 from ..core.problem import Problem
@@ -25,6 +26,7 @@ from .solve import MAX_STEPS
 
 _SHARED_SIZES = (16, 64, 256)
 _FEWEST_PER_DEVICE = 256
+_SLAB_SIZES = 16  # so that long sweeps of many lengths share a few compilations
 
 
 def sweep(
@@ -68,13 +70,44 @@ def sweep(
     if flat_alphas.shape[0] == 0:
         raise ValueError("`alphas` has no rows. Give at least one parameter value.")
     tol = Tolerances.of(model.dtype).residual if tol is None else tol
-    count, rows = len(flat_alphas), _padded(flat_alphas, int(chunk_size))
-    used = checked_devices(devices)[
-        : -(-len(rows) // _FEWEST_PER_DEVICE) if devices is None else None
-    ]
-    search = functools.partial(_sweep, chunk_size=int(chunk_size), devices=used)
-    outcome = without_derivatives(search, model, x0, rows, count, tol, max_steps)
-    return present(model, flat_alphas, outcome)
+    count, chunk_size = len(flat_alphas), int(chunk_size)
+    used = checked_devices(devices)[: -(-count // _FEWEST_PER_DEVICE) if devices is None else None]
+    search = functools.partial(_sweep, chunk_size=chunk_size, devices=used)
+
+    def solve_rows(rows: Array) -> Solution:
+        padded = _padded(rows, chunk_size)
+        outcome = without_derivatives(search, model, x0, padded, len(rows), tol, max_steps)
+        return present(model, rows, outcome)
+
+    if count > chunk_size * len(used) and is_outermost():
+        return _slab_by_slab(solve_rows, flat_alphas, chunk_size * len(used))
+    return solve_rows(flat_alphas)
+
+
+def _slab_by_slab(solve_rows: Callable[[Array], Solution], rows: Array, most: int) -> Solution:
+    """Write each slab straight into the result, so that nothing else grows with the sweep."""
+    count, order = len(rows), np.asarray(_curve_order(rows))
+    grain = max(most // _SLAB_SIZES, 1)
+    size = min(grain * -(-count // (grain * -(-count // most))), most)
+    whole = None
+    for start in range(0, count, size):
+        index = order[min(start, count - size) :][:size]
+        slab, rest = eqx.partition(solve_rows(rows[index]), eqx.is_array)
+        whole = jax.block_until_ready(_filled(whole, slab, index, count))
+    return eqx.combine(whole, rest)
+
+
+@functools.partial(jax.jit, static_argnames="count", donate_argnames="whole")
+def _filled(whole: Solution | None, slab: Solution, index: Array, count: int) -> Solution:
+    if whole is None:
+        whole = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), slab)
+    return jax.tree.map(lambda all_, part: all_.at[index].set(part), whole, slab)
+
+
+@kernel
+def _curve_order(rows: Array) -> Array:
+    """Pieces that are compact in parameter space give each point the nearest neighbours."""
+    return neighbours.curve_order(neighbours.unit_coordinates(rows))
 
 
 def _padded(rows: Array, chunk_size: int) -> Array:
@@ -103,9 +136,7 @@ def _sweep(
     chunks = len(devices) * -(-count // (chunk_size * len(devices)))
     if chunks == 1:
         return solve_chunk(model, x0, rows, wanted, tol, max_steps)
-    # Chunks that are compact in parameter space give each point the nearest neighbours.
-    order = neighbours.curve_order(neighbours.unit_coordinates(rows))
-    size = -(-count // chunks)
+    order, size = _curve_order(rows), -(-count // chunks)
     padded = jnp.pad(order, (0, chunks * size - count), mode="edge").reshape(chunks, size)
 
     def solve_chunks(shared: tuple, chunks: Array) -> Outcome:
@@ -113,5 +144,5 @@ def _sweep(
         return jax.lax.map(lambda chunk: solve_chunk(model, x0, chunk, size, *limits), chunks)
 
     outcome = split_over(devices, solve_chunks, (model, x0, tol, max_steps), rows[padded])
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype))
+    place = neighbours.inverse(order)
     return jax.tree.map(lambda leaf: leaf[place // size, place % size], outcome)
