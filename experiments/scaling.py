@@ -3,6 +3,7 @@
 Usage: python experiments/scaling.py [points] [variables]
 """
 
+import multiprocessing
 import resource
 import sys
 
@@ -19,19 +20,24 @@ def ready(call, *arguments):
     return lambda: jax.block_until_ready(call(*arguments))
 
 
-def points() -> None:
+def measure_points(per_axis: int) -> list:
     """The peak covers the whole process, JAX and the compiler included."""
+    jax.config.update("jax_enable_x64", True)
     case = pn.problems.oscillator()
+    sweep = ready(pn.sweep, case.problem, case.u0, case.grid(per_axis))
+    sweep()
+    solution, seconds = timed(sweep)
+    count, size = len(solution), sum(leaf.nbytes for leaf in jax.tree.leaves(solution)) / 1e6
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    cells = f"{1e6 * seconds / count:.2f}", f"{size:.0f}", f"{peak - size:.0f}"
+    return [count, int(solution.success.sum()), *cells]
+
+
+def points() -> None:
     print_header("Points", "Solved", "Per point, µs", "Results, MB", "Peak less results, MB")
-    for per_axis in (316, 562, 1000):
-        sweep = ready(pn.sweep, case.problem, case.u0, case.grid(per_axis))
-        sweep()
-        solution, seconds = timed(sweep)
-        count, size = len(solution), sum(leaf.nbytes for leaf in jax.tree.leaves(solution)) / 1e6
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        cells = f"{1e6 * seconds / count:.2f}", f"{size:.0f}", f"{peak - size:.0f}"
-        print_row([count, int(solution.success.sum()), *cells])
-        del solution
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as fresh:
+        for row in fresh.imap(measure_points, (316, 562, 1000)):
+            print_row(row)
 
 
 def variables(per_axis: int = 16) -> None:

@@ -136,3 +136,19 @@ def test_semi_batch_reactor():
     assert solution.success.all()
     assert_allclose(solution.f, [-0.1591144, -0.2296225, -0.2852399, -0.1411881], rtol=1e-6)
     assert_allclose(solution.u["V0"], [0.443406, 0.214976, 0.230565, 1.118869], rtol=1e-4)
+
+
+def test_a_first_point_that_fails_from_the_guess_is_solved_from_its_neighbours():
+    # The guess lies outside the logarithm's domain for a >= 1.
+    problem = pn.Problem(lambda u, a: u - jnp.log(u - a))
+    alphas = np.linspace(0, 2, 64)
+    assert not pn.solve(problem, 1.0, alphas[32]).success
+    np.testing.assert_allclose(pn.sweep(problem, 1.0, alphas).u, alphas + 1, atol=1e-8)
+
+
+def test_a_sweep_longer_than_a_chunk_keeps_the_order_of_its_rows(disc):
+    targets = np.random.default_rng(0).normal(size=(701, 2))
+    solution = pn.sweep(disc, [0.0, 0.0], targets, chunk_size=256)
+    lengths = np.maximum(np.linalg.norm(targets, axis=1, keepdims=True), 1)
+    np.testing.assert_allclose(solution.u, targets / lengths, atol=1e-9)
+    np.testing.assert_array_equal(solution.alpha, targets)

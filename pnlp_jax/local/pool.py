@@ -27,6 +27,7 @@ _LEAST_STRIDE = 0.01
 _MAX_SLOPES = 16  # with more parameters, a neighbour's solution is used without its tangent
 _ENTRIES_PER_ROUND = 2**16  # lanes times matrix entries: what the cache holds
 _MAX_LANES = 256
+_RETRY_CANDIDATES = 512  # the coarsest points, among which a retry looks for its neighbour
 _RAMP = 64  # points admitted for each that is done, so that early points have near neighbours
 
 
@@ -43,6 +44,7 @@ class _Pool(eqx.Module):
     rows: Array  # one for each turn, and room behind; only those admitted mean anything
     admitted: Array
     latest: Array  # the turn that the full solver last solved: a relative of all
+    retrying: Array
     # One entry for each lane:
     busy: Array
     turn: Array
@@ -92,6 +94,15 @@ def solve_chunk(
         pool = replace(pool, admitted=admitted, busy=busy, turn=turn, parent=parent, walk=walk)
         return pool, entering
 
+    def retry(rows: Array) -> tuple[Array, Array, Array, _Walk]:
+        """The first points had few solved neighbours or none. Those that failed now get one."""
+        turn, places = jnp.arange(lanes, dtype=jnp.int32), table.places(rows[:_RETRY_CANDIDATES])
+        places = places[:count]
+        distances = jnp.sum((places[:, None] - unit[:lanes]) ** 2, axis=-1)
+        parent = jnp.argmin(distances, axis=0).astype(jnp.int32)
+        failed = jnp.isinf(places[:lanes, 0]) & (order[:lanes] < wanted)
+        return failed & jnp.isfinite(places).any(), turn, parent, replace(idle, base=parent)
+
     def solve_in_full(carry: tuple[_Pool, Array]) -> tuple[_Pool, Array]:
         """Start from the neighbour's solution; if that fails, come back to start from x0."""
         pool, waiting = carry
@@ -112,7 +123,7 @@ def solve_chunk(
             parent=jnp.where(jnp.arange(lanes) == lane, -1, pool.parent),
             latest=jnp.where(solved, turn, pool.latest),
         )
-        return pool, waiting & ((jnp.arange(lanes) != lane) | warm & ~solved)
+        return pool, waiting & ((jnp.arange(lanes) != lane) | warm & ~solved & ~pool.retrying)
 
     def play_round(pool: _Pool) -> _Pool:
         first, (pool, entering) = pool.admitted, admit(pool)
@@ -140,14 +151,18 @@ def solve_chunk(
         hard = pool.busy & ~verified & (~walking | weary | (walk.stride < _LEAST_STRIDE))
         pool = replace(pool, rows=rows)
         pool, _ = jax.lax.while_loop(lambda carry: carry[1].any(), solve_in_full, (pool, hard))
-        return replace(pool, busy=pool.busy & ~verified & ~hard, walk=walk, point=result.onward)
+        lane = pool.busy & ~verified & ~hard, pool.turn, pool.parent, walk
+        through = (pool.admitted == count) & ~lane[0].any() & ~pool.retrying
+        lane = jax.lax.cond(through, lambda: retry(pool.rows), lambda: lane)
+        retrying = pool.retrying | through
+        return _Pool(pool.rows, pool.admitted, pool.latest, retrying, *lane, result.onward)
 
     blank = table.pack(guess)
     zeros = jnp.zeros(lanes, jnp.int32)
     idle = _Walk(zeros, jnp.ones(lanes, x0.dtype), zeros, zeros)
     point = table.unpack(jnp.repeat(blank[:, None], lanes, 1)).outcome.point
     rows = jnp.broadcast_to(blank, (count + lanes, blank.size))
-    pool = _Pool(rows, zeros[0], zeros[0], zeros > 0, zeros, zeros, idle, point)
+    pool = _Pool(rows, zeros[0], zeros[0], jnp.array(False), zeros > 0, zeros, zeros, idle, point)
     # Each round admits a point or brings one nearer to its limit of rounds, so this ends.
     pool = jax.lax.while_loop(lambda p: (p.admitted < count) | p.busy.any(), play_round, pool)
     return take(jax.vmap(table.unpack)(pool.rows).outcome, neighbours.inverse(order))
