@@ -8,7 +8,7 @@ Of the thesis's nonlinear programs, B5, Ca1, Ca3, Cg1 and Cg3 are used. The Ca s
 read off its stated solutions; the copy of the others is not legible. Linear and quadratic
 programs are padded to share a compilation, and what is added starts at its solution.
 
-Usage: python experiments/bilevel_single_runs.py [names or groups] [--relaxed]
+Usage: python experiments/bilevel_single_runs.py [names or groups]
 """
 
 import argparse
@@ -29,6 +29,7 @@ from report import print_header, print_row
 MAX_STEPS = 500
 WEIGHTS = np.array([1, 1, 1, 1, 1, 10, 100, 1000, 100, 10], float)
 FACTORS = np.array([0, 1, -1, 5, -10, 1, 5, -5, 10, -10], float)  # of ones, then of normal vectors
+KINDS = {"plain": FREE, "dive": RELAXED}  # `solve_bilevel` makes both from the guess
 THESIS_GLOBAL = {"linear": 0.46, "quadratic": 0.53, "generated": 0.23, "nonlinear": 0.20}
 OUTCOMES = {
     pn.Status.SUCCESS: "L",
@@ -76,31 +77,38 @@ def ten_runs(case: BilevelCase, guide: int) -> tuple[int, Run]:
     return columns.size, jax.device_get(run_all(model, starts, guide))
 
 
+def outcomes(case: BilevelCase, runs: Run) -> list[str]:
+    optimal = np.abs(runs.F - case.best) <= AGREEMENT_IN_F * max(1, abs(case.best))
+    return [
+        "G" if at_best and status == pn.Status.SUCCESS else OUTCOMES.get(status, "S")
+        for at_best, status in zip(optimal, runs.status.tolist(), strict=True)
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--relaxed", action="store_true", help="begin without complementarity")
-    arguments = parser.parse_args()
-    names, guide = arguments.names, RELAXED if arguments.relaxed else FREE
+    names = parser.parse_args().names
     jax.config.update("jax_enable_x64", True)
     cases = all_cases()
     cases |= {"Ca1": series_a(1), "Ca3": series_a(3), "Cg3": copies(cases["Cg1"], 3)}
     totals: dict = collections.defaultdict(collections.Counter)
-    print_header("Problem", "Variables", "Steps", "Raises", "Resolutions", *"GLIUSM")
+    print_header("Problem", "Run", "Variables", "Steps", "Raises", "Resolutions", *"GLIUSM")
     for name, case in chosen(cases, names).items():
-        size, runs = ten_runs(case, guide)
-        optimal = np.abs(runs.F - case.best) <= AGREEMENT_IN_F * max(1, abs(case.best))
-        counts = collections.Counter(
-            "G" if at_best and status == pn.Status.SUCCESS else OUTCOMES.get(status, "S")
-            for at_best, status in zip(optimal, runs.status.tolist(), strict=True)
-        )
-        totals[case.group] += counts
-        means = (f"{part.mean():.1f}" for part in (runs.steps, runs.raises, runs.resolutions))
-        print_row([name, size, *means, *(counts[outcome] for outcome in "GLIUSM")])
-    print_header("Group", "Runs", *"GLIUSM", "G in the thesis")
-    for group, counts in totals.items():
+        by_kind = {}
+        for kind, guide in KINDS.items():
+            size, runs = ten_runs(case, guide)
+            by_kind[kind] = ends = outcomes(case, runs)
+            means = (f"{part.mean():.1f}" for part in (runs.steps, runs.raises, runs.resolutions))
+            print_row([name, kind, size, *means, *map(ends.count, "GLIUSM")])
+        pairs = zip(*by_kind.values(), strict=True)
+        by_kind["better of both"] = [min(pair, key="GLIUSM".index) for pair in pairs]
+        for kind, ends in by_kind.items():
+            totals[case.group, kind].update(ends)
+    print_header("Group", "Run", "Starts", *"GLIUSM", "G in the thesis")
+    for (group, kind), counts in totals.items():
         shares = (f"{counts[outcome] / counts.total():.0%}" for outcome in "GLIUSM")
-        print_row([group, counts.total(), *shares, f"{THESIS_GLOBAL[group]:.0%}"])
+        print_row([group, kind, counts.total(), *shares, f"{THESIS_GLOBAL[group]:.0%}"])
 
 
 if __name__ == "__main__":

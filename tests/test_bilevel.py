@@ -9,6 +9,7 @@ from nonconvex_bilevel import AGREEMENT, GAMES, random_game
 from quadratic_bilevel import NX, NY, padded
 
 import pnlp_jax as pn
+from pnlp_jax.bilevel.penalty import RELAXED
 from pnlp_jax.bilevel.problem import lift
 from pnlp_jax.bilevel.run import run
 from pnlp_jax.core.kernel import kernel
@@ -186,6 +187,14 @@ def test_degenerate_point_that_is_no_minimum_is_left():
     runs = unscaled_runs(np.array([0.0, 0, 1]), np.array([2 / 3, -1 / 3, 0, 0]), 10.0)
     assert runs.status[-1] == pn.Status.SUCCESS
     np.testing.assert_allclose(runs.w[-1], [0, 1, 2, 0], atol=1e-8)
+
+
+def test_one_dive_chooses_the_better_side_of_every_pair():
+    case = pn.problems.generated_bilevel(3, 3, [1.25, 1.75, 3])
+    model = lift(case.bilevel, case.x0, case.y0)[0]
+    ended = kernel(run)(model, jnp.zeros(model.lower.size), 10.0, RELAXED)
+    assert ended.status == pn.Status.SUCCESS
+    np.testing.assert_allclose(ended.F, (0.25**2 + 0.75**2 + 1) / 4, atol=1e-9)
 
 
 def market(a):

@@ -12,6 +12,7 @@ from ..core.status import Status
 from ..core.trees import replace, select
 from . import degeneracy
 from .degeneracy import Tree
+from .dive import Dive, next_guide
 from .penalty import FREE, HOLD_G, HOLD_MU, RELAXED, Penalty, Terms
 from .problem import Lifted
 from .step import Step, next_radius, scaled_model, try_step
@@ -24,7 +25,7 @@ _TIE = 1e-7  # scaled rows this close count as equal
 _FORCE = 1e-9  # the least scaled multiplier that counts as one
 _LEAST_RADIUS = 1e-9
 _GUIDED_STEPS = 10
-_MAX_DECISIONS = 12  # relaxed pairs that are given a side one at a time; the rest take the nearer
+_DIVING_STEPS = 2 * MAX_STEPS // 3  # pairs that are still relaxed after these take the nearer side
 _MAX_POLISHES = 6
 _MAX_ESCAPES = 4  # long steps in a row away from feasibility that show an unbounded penalty
 _DIVERGENCE = 1e8  # times the size at the start
@@ -52,8 +53,7 @@ class _State(eqx.Module):
     choice: Array  # for pairs that are tied
     guide: Array
     guided_until: Array
-    decided: Array  # the relaxed pair that was given a side last, if any
-    decisions: Array
+    dive: Dive
     polishes: Array  # steps in a row that were too short to count as descent
     resolving: Array
     tree: Tree
@@ -128,8 +128,7 @@ def _initial_state(
         choice=choice,
         guide=jnp.broadcast_to(guide, choice.shape).astype(choice.dtype),
         guided_until=zero + _GUIDED_STEPS,
-        decided=choice < 0,
-        decisions=zero,
+        dive=Dive.begin(choice, w0),
         polishes=zero,
         resolving=no,
         tree=Tree.root(choice, choice < 0),
@@ -196,24 +195,16 @@ def _descend(
 
 
 def _decide_a_pair(terms: Terms, state: _State, rows: Array) -> tuple[_State, Array]:
-    """At the minimum under a guide, zero the multiplier of the relaxed pair whose row of g is
-    slackest, which costs F nothing; or, if that left nothing feasible, hold that row instead.
-    Also returns whether there is such a move."""
-    if not terms.pair_count:
-        return state, jnp.array(False)
+    """At the minimum under a guide, take the dive's next turn. Also returns whether it has one."""
     blocked = largest(terms.values(rows, state.guide)) > _TIE
+    level = jnp.where(blocked, jnp.inf, state.run.F / state.scale.f)
     pairs = terms.of_pairs(rows)
-    gaps = jnp.where((state.guide == RELAXED) & (pairs[:, 1] < -_TIE), -pairs[:, 0], 0.0)
-    worst = (jnp.arange(gaps.size) == jnp.argmax(gaps)) & (gaps > _TIE)
-    changed = jnp.where(blocked, state.decided, worst)
-    after = replace(
-        state,
-        guide=jnp.where(changed, jnp.where(blocked, HOLD_G, HOLD_MU), state.guide),
-        guided_until=state.run.steps + _GUIDED_STEPS,
-        decided=changed & ~blocked,
-        decisions=state.decisions + 1,
-    )
-    return after, changed.any() & (state.decisions < _MAX_DECISIONS)
+    gaps = jnp.where(jnp.all(pairs < -_TIE, axis=1), -pairs[:, 0], 0.0)
+    gaps = jnp.where(state.run.steps < _DIVING_STEPS, gaps, 0.0)
+    dive, guide, w, goes_on = next_guide(state.dive, state.guide, state.run.w, level, gaps)
+    until = state.run.steps + _GUIDED_STEPS
+    result = replace(state.run, w=w)
+    return replace(state, run=result, dive=dive, guide=guide, guided_until=until), goes_on
 
 
 def _resolve_degeneracy(terms: Terms, state: _State, step: Step) -> _State:
@@ -279,7 +270,7 @@ def _raise_weight(terms: Terms, state: _State, rows: Array) -> _State:
         weight=10 * state.weight,
         guide=jnp.where(_escaped(state), state.guide, guide),
         guided_until=state.run.steps + _GUIDED_STEPS,
-        decided=jnp.zeros_like(state.decided),
+        dive=Dive.begin(guide, w),
         radius=jnp.ones(()),
         resolving=jnp.array(False),
         anchor=w,
