@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.factors import Weights, spectral_factor
+from ..core.factors import TANGENT_CURVATURE, Weights, spectral_factor
 from ..core.linearisation import Evaluation, Linearisation
 from ..core.matrices import largest
 from ..core.scaling import Scale
@@ -74,7 +74,7 @@ def best_trial(
     cauchy = step.d * radius
     blends = cauchy + _TOWARDS_NEWTON[:, None] * (newton - cauchy)
     trials = jnp.vstack([blends, cauchy + _ALONG_CURVATURE[:, None] * concave])
-    across = jnp.where(factor.curvatures > 0.25, compliance, 0.0)
+    across = jnp.where(factor.curvatures > TANGENT_CURVATURE, compliance, 0.0)
 
     def restore(d: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         merit, rows = penalty(w + d * penalty.scale.x)

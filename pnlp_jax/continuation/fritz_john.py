@@ -21,11 +21,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.factors import SpectralFactor, Weights, spectral_factor
+from ..core.factors import (
+    TANGENT_CURVATURE,
+    SpectralFactor,
+    Weights,
+    count_curvatures,
+    spectral_factor,
+)
 from ..core.linearisation import Linearisation, linearise
 from ..core.matrices import largest
 from ..core.model import Model
-from ..core.scaling import measure_scale, measure_yardstick
+from ..core.scaling import Scale, measure_scale, measure_yardstick
 from ..core.tolerances import Tolerances
 from ..core.trees import replace
 from . import tolerances
@@ -251,22 +257,25 @@ def _drift(system: System, local: Local) -> Array:
     return largest(by_alpha * system.metric(local.w)[:n])
 
 
-def reduced_hessian(system: System, sheet: Sheet, local: Local) -> SpectralFactor:
-    """The modes of the Hessian of L / lam0 on the tangent space of the working set."""
+def _newton_system(
+    system: System, sheet: Sheet, local: Local
+) -> tuple[Linearisation, Scale, Weights]:
     x, y, _, lam0, _ = system.unscaled(local.w)
     scale = measure_scale(x, y, local.lin, system.lengths, _drift(system, local))
     lin = replace(local.lin, hessian=jnp.where(lam0 < 0, -1, 1) * local.lin.hessian)
-    weights = Weights.of_active_set(sheet.active, sheet.side != 0, x.dtype)
-    return spectral_factor(lin, scale, weights)
+    return lin, scale, Weights.of_active_set(sheet.active, sheet.side != 0, x.dtype)
+
+
+def reduced_hessian(system: System, sheet: Sheet, local: Local) -> SpectralFactor:
+    """The modes of the Hessian of L / lam0 on the tangent space of the working set."""
+    return spectral_factor(*_newton_system(system, sheet, local))
 
 
 def inertia(system: System, sheet: Sheet, local: Local) -> Array:
     """The numbers of negative, zero and positive eigenvalues of the reduced Hessian."""
-    factor = reduced_hessian(system, sheet, local)
-    curvatures, tolerance = factor.curvatures, Tolerances.of(local.w.dtype).curvature
-    tangent = curvatures < 0.25  # the other modes lie at 1/2 and above
-    signs = [curvatures < -tolerance, jnp.abs(curvatures) <= tolerance, curvatures > tolerance]
-    return jnp.sum(jnp.stack(signs) & tangent, axis=1)
+    tolerance = Tolerances.of(local.w.dtype).curvature
+    limits = jnp.array([-tolerance, tolerance, TANGENT_CURVATURE])
+    return jnp.diff(count_curvatures(*_newton_system(system, sheet, local), limits), prepend=0)
 
 
 def relative_error(system: System, sheet: Sheet, local: Local) -> Array:

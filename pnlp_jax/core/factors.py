@@ -23,6 +23,8 @@ from .tolerances import Tolerances
 
 # Shrinks the Hessian's eigenvalues until they cannot mix with the stiff modes, which lie at 1.
 HEADROOM = 8.0
+# Modes in the tangent space have less curvature than this, and the others at least 1/2.
+TANGENT_CURVATURE = 0.25
 # Above this many variables LAPACK, point by point, beats a loop that is vectorised over points.
 _LARGEST_VECTORISED = 40
 
@@ -91,8 +93,11 @@ class SpectralFactor(eqx.Module):
         return jax.lax.fori_loop(0, rounds, refine, (jnp.zeros_like(top), jnp.zeros_like(bottom)))
 
 
-def spectral_factor(lin: Linearisation, scale: Scale, weights: Weights) -> SpectralFactor:
-    """A QR factorisation takes the stiff rows out first, so that they cost no accuracy."""
+def _reduce(lin: Linearisation, scale: Scale, weights: Weights) -> tuple[Array, ...]:
+    """The scaled system, the change of x and of the rows along its basis, and the rows' stiffness.
+
+    A QR factorisation takes the stiff rows out first, so that they cost no accuracy.
+    """
     m = lin.jacobian.shape[0]
     unit = HEADROOM * scale.f
     size = jnp.where(weights.pinned, 0.0, scale.x)
@@ -104,16 +109,39 @@ def spectral_factor(lin: Linearisation, scale: Scale, weights: Weights) -> Spect
     across, basis = q[:m], q[m:] / jnp.sqrt(1 + barrier)[:, None]
     hessian = size[:, None] * (lin.hessian / unit) * size + jnp.diag(barrier)
     reduced = across.T @ across + basis.T @ hessian @ basis
-    curvatures, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(reduced), reduced, 0.0))
-    modes = basis @ vectors
+    return jnp.where(jnp.isfinite(reduced), reduced, 0.0), basis, across, stiffness
+
+
+def spectral_factor(lin: Linearisation, scale: Scale, weights: Weights) -> SpectralFactor:
+    reduced, basis, across, stiffness = _reduce(lin, scale, weights)
+    curvatures, vectors = jnp.linalg.eigh(reduced)
+    modes, unit = basis @ vectors, HEADROOM * scale.f
     return SpectralFactor(
-        modes=size[:, None] * modes,
+        modes=jnp.where(weights.pinned, 0.0, scale.x)[:, None] * modes,
         reactions=(jnp.sqrt(stiffness) * unit / scale.c)[:, None] * (across @ vectors),
         curvatures=curvatures,
         lengths=jnp.linalg.norm(modes, axis=0),
-        stiffness=stiffness * row_unit,
+        stiffness=stiffness * (unit / scale.c / scale.c),
         unit=unit,
     )
+
+
+def count_curvatures(lin: Linearisation, scale: Scale, weights: Weights, limits: Array) -> Array:
+    """How many curvatures of the `spectral_factor` lie below each limit.
+
+    The signs of a tridiagonal matrix's pivots tell that, at a fraction of the eigenvalues' cost.
+    """
+    reduced = _reduce(lin, scale, weights)[0]
+    if len(reduced) == 1:
+        return (reduced[0] < limits).astype(int)
+    _, diagonal, beside, _ = jax.lax.linalg.tridiagonal((reduced + reduced.T) / 2)
+
+    def eliminate(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        pivot = row[0] - limits - row[1] ** 2 / last
+        return jnp.where(pivot == 0, jnp.finfo(pivot.dtype).tiny, pivot), pivot < 0
+
+    rows = diagonal, jnp.pad(beside, (1, 0))
+    return jax.lax.scan(eliminate, jnp.ones_like(limits), rows)[1].sum(axis=0)
 
 
 class CholeskyFactor(eqx.Module):

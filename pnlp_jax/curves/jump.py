@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..continuation import fritz_john
 from ..continuation.fritz_john import Local, Sheet, System
-from ..core.factors import SpectralFactor
+from ..core.factors import TANGENT_CURVATURE, SpectralFactor
 from ..core.matrices import largest
 from ..core.model import Model
 from ..core.tolerances import Tolerances
@@ -74,7 +74,7 @@ def descent_direction(system: System, leap: Leap, local: Local) -> Array:
     n, m, _ = system.sizes
     sheet, count, situation = leap.sheet, system.lam0_label, leap.situation
     factor = fritz_john.reduced_hessian(system, sheet, local)
-    tangent = factor.curvatures < 0.25
+    tangent = factor.curvatures < TANGENT_CURVATURE
     curvatures = jnp.where(tangent, leap.sense * factor.curvatures, jnp.inf)
     softest = jnp.argmin(jnp.abs(curvatures))
 
