@@ -15,6 +15,8 @@ from ..manifold.result import Atlas
 
 Stage = Callable[[Array, Array], Any]
 _METHODS = ("shooting", "trapezoidal")
+# A plant that rides a state constraint on the box's wall passes it by the model's own error.
+_OVERSHOOT = 1e-3
 
 
 def runge_kutta(
@@ -192,7 +194,16 @@ class Controller(eqx.Module):
             raise TypeError("`atlas` must be the atlas of a problem made by `control_problem`.")
 
     def __call__(self, state: ArrayLike) -> Array:
-        """The control to apply now; NaN where the atlas has no solution."""
+        """The control to apply now; NaN where the atlas has no solution.
+
+        A state within a thousandth of the box outside it counts as on its wall.
+        """
+        state, shape = jnp.asarray(state, float), self.atlas.points.layout.alpha.shapes[0]
+        low, high = jnp.reshape(self.atlas._index.box, (2, *shape))
+        if state.shape[state.ndim - len(shape) :] == shape:  # else the atlas names the fault
+            nearest = jnp.clip(state, low, high)
+            grazes = (state != nearest) & (jnp.abs(state - nearest) <= _OVERSHOOT * (high - low))
+            state = jnp.where(grazes, nearest, state)
         u = self.atlas(state).u if self.exact else self.atlas.interpolate(state)
         return u["controls"][..., 0, :]
 

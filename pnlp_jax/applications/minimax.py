@@ -17,10 +17,12 @@ from ..core.trees import replace, take
 from ..local.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
+from .second_opinion import lower_minimiser
 
 _SAMPLES = 4096
 _CANDIDATES = 4  # separate low places of the worst case that are polished
 _POLISHES = 8
+_MAPS = 4  # each with the maximiser that the one before missed
 
 
 class _Negated(eqx.Module):
@@ -37,7 +39,7 @@ class Minimax(eqx.Module):
         u: The decision.
         value: Its worst case.
         theta: The adversary's best answers to it, with a leading axis; ties are the rule.
-        status: A `Status`; that of the atlas if the atlas is incomplete.
+        status: A `Status`. `REFUTED` if random starts keep finding worse cases than the map has.
         atlas: The adversary's local maximisers over the box, as minimisers of -f.
     """
 
@@ -78,8 +80,8 @@ def minimax(
     """The minimum over u in `box` of the maximum over theta of ``f(theta, u)``.
 
     The adversary moves second. Its maximum is mapped over the whole box, with jumps to find
-    separate local maximisers, and the lowest places of the map are polished. A maximiser that
-    the jumps miss makes the value too low.
+    separate local maximisers, and the lowest places of the map are polished. Random starts at
+    the answer check it. A maximiser that all of them miss makes the value too low.
 
     Args:
         problem: The adversary's: theta is its variable, which its constraints and bounds limit,
@@ -91,12 +93,35 @@ def minimax(
     """
     if not isinstance(problem, Problem):
         raise TypeError("`problem` must be a Problem in theta, with u as its parameter.")
-    options.setdefault("jumps", True)
-    mapped = build_atlas(Minimax.inner_problem(problem), theta0, u0, box, **options)
-    shape, (low, high) = np.shape(u0), mapped.box
+    inner, shape = Minimax.inner_problem(problem), np.shape(u0)
+    options = {"jumps": True, **options}
+    guesses = list(options.pop("guesses", ()))
+    for attempt in range(_MAPS):
+        mapped = build_atlas(inner, theta0, u0, box, guesses=guesses, **options)
+        best, value, covered = _lowest_place(mapped, shape)
+        # A missed maximiser only raises the worst case, so it matters only at the answer.
+        checks = np.isfinite(value) and options["jumps"]
+        if (missed := lower_minimiser(mapped, best, attempt) if checks else None) is None:
+            break
+        guesses.append((missed, best.reshape(shape)))
+        options.pop("checkpoint", None)  # it belongs to the first map
+    status = mapped.status if np.isfinite(value) or not mapped.success else Status.NOT_FOUND
+    if missed is not None:
+        status = Status.REFUTED
+    elif status == Status.DEGENERATE and checks and covered:
+        status = Status.SUCCESS
+    answers: Points = mapped.at(np.nan_to_num(best, nan=mapped.box[0]).reshape(shape))
+    ties = np.flatnonzero(-answers.f >= value - 1e-7 * (abs(value) + mapped._system.f_scale))
+    return Minimax(best.reshape(shape), float(value), take(answers.u, ties), status, mapped)
+
+
+def _lowest_place(mapped: Atlas, shape: tuple) -> tuple[np.ndarray, float, bool]:
+    """The decision, its worst case, and whether the map has a maximiser all over the box."""
+    low, high = mapped.box
     count = max(int(_SAMPLES ** (1 / low.size)), 3)
     grid = np.stack(np.meshgrid(*np.linspace(low, high, count).T), axis=-1).reshape(-1, low.size)
     worst = np.nan_to_num(-np.asarray(mapped(grid.reshape(-1, *shape)).f), nan=np.inf)
+    covered = bool(np.isfinite(worst).all())
     best, value, reach = np.full(low.size, np.nan), np.inf, 2 * (high - low) / (count - 1)
     for _ in range(_CANDIDATES):
         if np.isfinite(worst.min()):
@@ -104,10 +129,7 @@ def minimax(
             u, polished = _polish(mapped, start, worst.min(), reach, shape)
             best, value = (u, polished) if polished < value else (best, value)
             worst[np.all(np.abs(grid - start) <= (high - low) / 8, axis=1)] = np.inf
-    answers: Points = mapped.at(np.nan_to_num(best, nan=low).reshape(shape))
-    ties = np.flatnonzero(-answers.f >= value - 1e-7 * (abs(value) + mapped._system.f_scale))
-    status = mapped.status if np.isfinite(value) or not mapped.success else Status.NOT_FOUND
-    return Minimax(best.reshape(shape), float(value), take(answers.u, ties), status, mapped)
+    return best, value, covered
 
 
 class _Envelope(eqx.Module):

@@ -9,20 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.compile import call_labelled, checked_guess, require_float64, require_positive
+from ..core.compile import call_labelled, checked_guess, prepare, require_float64, require_positive
 from ..core.kernel import kernel
 from ..core.model import Model
 from ..core.problem import Problem
 from ..core.status import Status
 from ..core.trees import Packing, replace, take
+from ..curves.restarts import random_starts
 from ..local.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
+from .second_opinion import lower_minimiser
 
 # A trace of every objective's sum keeps the front off points that are only weakly efficient.
 _AUGMENTATION = 1e-5
 _TIE = 1e-9
-_FAILED_START = (Status.INFEASIBLE, Status.MAX_STEPS, Status.STALLED)
+_STARTS = 24  # random ones, for each objective's own minimum
+_CLEARLY_LOWER = 1e-6
+_MOST_GAPS = 64
+_EXCUSABLE = (Status.INFEASIBLE, Status.MAX_STEPS, Status.STALLED, Status.DEGENERATE)
 
 
 class _Scalarised(eqx.Module):
@@ -190,9 +195,9 @@ def pareto(
     )
     places = [nominal, *map(np.array, itertools.product(*zip(low, high, strict=True)))]
     shape = None if alpha is None else alpha.shape
-    status, ends, extremes = _extremes(
-        problem, u0, count, places[: 1 + bool(nominal.size) * len(places)], shape
-    )
+    places = places if nominal.size else places[:1]
+    starts = _STARTS if options.get("jumps", True) else 0
+    status, ends, extremes = _extremes(problem, u0, count, places, shape, starts)
     ideal, span = extremes[:count].min(axis=0), np.ptp(extremes[:count], axis=0)
     span = np.where(span > 1e-8 * np.abs(ideal), span, np.abs(ideal) + 1)  # objectives may agree
     packing, none = (
@@ -210,25 +215,34 @@ def pareto(
     references = scaled[:, :-1] - scaled[:, -1:]
     margin = 0.01 if count == 2 else 0.2  # with more objectives, the front bulges past its ends
     lowest, highest = references.min(axis=0) - margin, references.max(axis=0) + margin
-    starts = [((u, scaled[k, -1]), np.append(references[k], nominal)) for k, u in enumerate(ends)]
+    guesses = [((u, scaled[k, -1]), np.append(references[k], nominal)) for k, u in enumerate(ends)]
     middle = (u0, 1.0), np.append(references[:count].mean(axis=0), nominal)
     if "guesses" in options:
         raise TypeError("`pareto` chooses its own `guesses`. Raise `jumps` to search more widely.")
-    options = {"jumps": True, "guesses": starts, **options}
+    options = {"jumps": True, "guesses": guesses, **options}
     bounds = np.append(lowest, low), np.append(highest, high)
     mapped = build_atlas(front.inner_problem(problem), middle[0], middle[1], bounds, **options)
     # The ends are often degenerate. A start that fails there is no loss if the map reaches it.
-    if mapped.status in _FAILED_START and not len(mapped.unresolved):
+    if mapped.status in _EXCUSABLE and _gaps_are_harmless(mapped, _MOST_GAPS * bool(starts)):
         levels = scaled[:count, -1] + _AUGMENTATION * scaled[:count].sum(axis=1) + _TIE
-        reached = [np.min(mapped.at(place).f, initial=np.inf) for _, place in starts]
+        reached = [np.min(mapped.at(place).f, initial=np.inf) for _, place in guesses]
         mapped = replace(mapped, status=Status.SUCCESS) if np.all(reached <= levels) else mapped
     return replace(front, atlas=mapped).at(alpha)
 
 
+def _gaps_are_harmless(mapped: Atlas, most: int) -> bool:
+    """Whether each unresolved place has a mapped point that random starts cannot beat, as when
+    a jump has only landed on a plateau above the front."""
+    places = mapped.unresolved.alpha
+    return len(places) <= most and all(
+        len(mapped.at(place)) and lower_minimiser(mapped, place) is None for place in places
+    )
+
+
 def _extremes(
-    problem: Problem, u0: PyTree, count: int, places: list[np.ndarray], shape: Any
+    problem: Problem, u0: PyTree, count: int, places: list[np.ndarray], shape: Any, starts: int
 ) -> tuple[Status, list[PyTree], np.ndarray]:
-    """Each objective's own minimiser at the first place, and the objectives at all of them."""
+    """Each objective's lowest minimiser at the first place, and the objectives at all of them."""
 
     def with_alpha(function: Any) -> Any:
         return function and (lambda u, given: function(u, given[1]))
@@ -244,6 +258,12 @@ def _extremes(
     for place, weights in itertools.product(places, np.eye(count)):
         alpha = None if shape is None else jnp.reshape(place, shape)
         solution = solve(weighted, u0, (weights, alpha))
+        model, x0, _ = prepare(weighted, u0, (weights, alpha))
+        for x in random_starts(model, x0, 1.0, np.zeros((2, 0)), starts, 0)[0]:
+            other = solve(weighted, model.layout.u.unpack(x), (weights, alpha))
+            lower = other.f + _CLEARLY_LOWER * abs(other.f) < solution.f
+            mends = not solution.success and solution.status != Status.UNBOUNDED
+            solution = other if other.success and (mends or lower & solution.success) else solution
         if solution.success:
             ends.append(jax.device_get(solution.u))
             values.append(_objectives(problem, solution.u, alpha)[0])

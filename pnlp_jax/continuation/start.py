@@ -24,6 +24,8 @@ from .batches import Derivatives
 from .fritz_john import Sheet, System, sheet_of
 
 KEEPS = ("minima", "critical", "all")
+_DECADES = 32
+_UNEXPLAINED = 1e3
 
 
 def check_keep(keep: str) -> None:
@@ -70,12 +72,31 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     bends = jnp.diag(linearise(model, x, weights, alpha, lam0=jnp.zeros(())).hessian)
     limit = jnp.abs(bends) ** -0.5
     lengths = jnp.where((lengths > 1) & (lengths > 100 * limit), limit, lengths)
+    rates = jnp.abs(lin.value.gradient) + slope, curvature
+    lengths = _within_quadratic_model(model, x, alpha, lengths, *rates)
     lengths = jnp.maximum(lengths, jnp.minimum(least, 1.0))
     size = jnp.maximum(lengths, jnp.abs(x))
     f_scale = largest((jnp.abs(lin.value.gradient) + jnp.abs(lin.hessian) @ size + slope) * size)
     c_scale = jnp.abs(lin.jacobian) @ size + c_drift
     c_scale = jnp.where(c_scale > 1e-6 * jnp.abs(lin.value.c), c_scale, jnp.abs(lin.value.c))
     return lengths, jnp.where(f_scale > 0, f_scale, 1.0), jnp.where(c_scale > 0, c_scale, 1.0)
+
+
+def _within_quadratic_model(
+    model: Model, x: Array, alpha: Array, lengths: Array, slope: Array, curvature: Array
+) -> Array:
+    """At a cusp the derivatives vanish and suggest vast lengths. Shorten each by powers of ten,
+    until f changes over it by not much more than they explain."""
+    trials = lengths * 10.0 ** -np.arange(_DECADES)[:, None]
+
+    def change(steps: Array) -> Array:
+        moved = jnp.clip(x + jnp.diag(steps), model.lower, model.upper)
+        return jax.vmap(lambda x: model.values(x, alpha)[0])(moved)
+
+    f = jax.lax.map(change, jnp.vstack([0 * lengths, trials, -trials]))
+    explained = jnp.abs(f[0]) + trials * (slope + trials * curvature)
+    too_long = jnp.abs(f[1:] - f[0]).reshape(2, *trials.shape) > _UNEXPLAINED * explained
+    return lengths * 10.0 ** -jnp.argmin(too_long.any(axis=0), axis=0)
 
 
 def scaled_system(model: Model, x: Any, alpha: Any, width: Any, least: Any = 0.0) -> System:

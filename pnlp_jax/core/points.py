@@ -153,7 +153,7 @@ def point_fields(
     norm = xp.sqrt(lam0**2 + sum(xp.sum(part**2, axis=-1) for part in parts))
     norm = xp.where(lam0 < 0, -norm, norm)
     divisor = lam0[..., None]
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         mu, lam, mu_bounds = (p / xp.where((divisor == 0) & (p == 0), 1, divisor) for p in parts)
     return {
         "u": layout.u.unpack(x),

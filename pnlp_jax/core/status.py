@@ -61,7 +61,8 @@ _ADVICE = {
     ),
     Status.REFUTED: (
         "The point satisfies the follower's KKT conditions, but the follower has a better "
-        "response. Raise `starts` or `rounds`, and check that the follower is bounded below."
+        "response. Raise `starts` or `rounds`, and check that the follower is bounded below. In "
+        "`minimax`, the adversary has a better answer than those mapped: raise `jumps`."
     ),
     Status.INTERRUPTED: "The run was interrupted; what was found until then is kept.",
     Status.NOT_FOUND: (

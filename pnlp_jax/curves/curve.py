@@ -19,6 +19,7 @@ from .arcs import Ending
 from .between import point_between
 
 _LARGEST_TABLE = 2**22  # pairs of a slice and a stored point that are compared at once
+_DETOUR = 1.02  # the way from one stored point to the next, through a point between, over the chord
 
 
 class Definition(eqx.Module):
@@ -122,6 +123,23 @@ class Curve(eqx.Module):
         meets &= np.tile(last > first, 2)
         pairs = zip(ends[meets], inner[meets], strict=True)
         return [(take(self._examined, end), take(self._examined, next_)) for end, next_ in pairs]
+
+    def holds(self, w: np.ndarray) -> np.ndarray:
+        """Which rows of w, critical points all, lie on this curve."""
+        system, stored, held = self._system, self._examined.w, np.zeros(len(w), bool)
+        points, _, which, _ = self.slices(w[:, -1], near=w)
+        held[which[separation(system, w[which], points.w) <= tolerances.GRAZING]] = True
+        # A branch at one value of t has no single point in that slice.
+        level = np.abs(stored[:, -1] - w[:, -1:]) <= tolerances.ZERO * system.alpha_scale
+        joined = ~np.isin(np.arange(1, len(stored)), self.branches.offsets)
+        row, left = np.nonzero(level[:, :-1] & level[:, 1:] & joined)
+        a, b, n = stored[left], stored[left + 1], system.sizes[0]
+        to_a, to_b, chord = (
+            np.linalg.norm((v / system.metric(a))[:, :n], axis=1)
+            for v in (w[row] - a, w[row] - b, b - a)
+        )
+        held[row[to_a + to_b <= _DETOUR * chord]] = True
+        return held
 
     def slices(
         self, ts: np.ndarray, near: np.ndarray | None = None

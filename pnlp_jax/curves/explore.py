@@ -10,7 +10,8 @@ from ..core.problem import Problem
 from ..core.progress import progress_bar
 from ..core.status import Status
 from .diagram import Diagram
-from .search import Search, random_leaps
+from .restarts import random_leaps
+from .search import Search
 from .trace import MAX_STEP, begin, checked_interval
 
 

@@ -133,7 +133,7 @@ def homotopy(
     options.setdefault("max_curves", 256)
     diagram = explore(family, start, 0.0, (t_min, end), seed=seed, **options)
 
-    original = _WithBall(model, np.asarray(float(radius_squared)))  # type: ignore[arg-type]
+    original = _WithBall(model, jnp.asarray(float(radius_squared)))
     within = Problem(original.f, original.g, original.h, problem.lower, problem.upper)
     ball_model, _, alpha = prepare(within, start, 0.0)
     ends = diagram.slices(np.array([end]))[0]

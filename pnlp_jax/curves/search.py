@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from ..continuation import tolerances
 from ..continuation.batches import Examined, Query, batched, settle_with_derivatives, stack
 from ..continuation.fritz_john import System
-from ..continuation.report import is_kept, separation, to_points
+from ..continuation.report import is_kept, to_points
 from ..continuation.seeds import held_by_solver, seed_points
-from ..continuation.start import bare_point
 from ..core.checkpoint import Checkpoint
 from ..core.status import Status
 from ..core.trees import take
@@ -18,32 +16,9 @@ from .situations import candidates
 from .trace import trace_from
 from .tracer import lanes_for
 
-_LANES = 8
-_SPREADS = (0.5, 1.0, 2.0, 4.0)  # of random starts around the guess, in the variables' sizes
+JUMP_LANES = 8
 
 jump_together = batched(jump)
-
-
-def random_leaps(
-    system: System, x0: np.ndarray, box: np.ndarray, count: int, seed: int | np.random.Generator
-) -> list[Leap]:
-    """Starts that fill the bounds where there are any, and else lie around the guess."""
-    random, (n, _, d) = np.random.default_rng(seed), system.sizes
-    lower, upper = np.asarray(system.model.lower), np.asarray(system.model.upper)
-    size = np.maximum(np.abs(x0), system.lengths)
-    x = x0 + np.resize(_SPREADS, count)[:, None] * size * random.normal(size=(count, n))
-    strata = (
-        np.argsort(random.random((count, n + d)), axis=0) + random.random((count, n + d))
-    ) / count
-    boxed = upper - lower < 1e3 * size
-    with np.errstate(invalid="ignore"):
-        x = np.where(boxed, lower + strata[:, :n] * (upper - lower), x)
-        x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))
-    # The ends get extra starts: a component that barely enters the range is found only there.
-    shares = np.clip(1.25 * strata[:, n:] - 0.125, 0, 1)
-    w, sheet = bare_point(system, np.clip(x, lower, upper), box[0] + shares * (box[1] - box[0]))
-    constants = np.int64(Situation.RESTART), np.float64(1), np.int64(0), np.float64(1)
-    return [Leap(w[k], take(sheet, k), *constants) for k in range(count)]
 
 
 class Search:
@@ -115,7 +90,7 @@ class Search:
         if not leaps:
             return
         system, batch = self.system, stack(leaps)
-        outcomes = jump_together(system, batch, _LANES)
+        outcomes = jump_together(system, batch, JUMP_LANES)
         if not (landed := np.flatnonzero(outcomes.status == Status.SUCCESS)).size:
             return
         batch, point = take(batch, landed), take(outcomes.point, landed)
@@ -142,10 +117,7 @@ class Search:
     def _claim(self, index: int, landings: Examined, owners: np.ndarray) -> None:
         """Mark the landings that lie on a curve."""
         if (open_ := np.flatnonzero(owners == -1)).size:
-            w = landings.w[open_]
-            points, _, which, _ = self.curves[index].slices(w[:, -1], near=w)
-            same = separation(self.system, w[which], points.w) <= tolerances.GRAZING
-            owners[open_[which[same]]] = index
+            owners[open_[self.curves[index].holds(landings.w[open_])]] = index
 
     def _record(self, source: int, target: int, leap: Leap, landing: Examined) -> None:
         key = Situation(int(leap.situation)), int(leap.sense), source, target

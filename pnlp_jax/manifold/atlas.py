@@ -19,7 +19,7 @@ from ..core.progress import progress_bar
 from ..core.status import Status
 from ..core.trees import replace, take
 from ..curves.jump import Situation
-from ..curves.search import random_leaps
+from ..curves.restarts import random_leaps
 from . import complex as meshing
 from . import regions, seeding
 from .front import Front

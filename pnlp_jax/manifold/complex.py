@@ -59,7 +59,7 @@ def build(front: Front, exact: System) -> Complex:
 
     sheet = row_groups(np.hstack([sheets["held"], sheets["signs"] < 0]))
     label = row_groups(np.column_stack([sheet[cell], inertia]))
-    region = connected(label, merged, nodes.role[own] > Role.BIFURCATION)
+    region = _regions(label, merged, nodes.role[own])
     # With dependent gradients only the multipliers move, and the sheet has no extent in (u, alpha).
     dependent = inertia.sum(axis=1) > exact.sizes[0] - sheets["held"].sum(axis=1)[cell]
     thin = np.bincount(region, volumes)[region] <= _NO_VOLUME * np.prod(exact.alpha_scale)
@@ -125,6 +125,18 @@ def connected(label: np.ndarray, simplices: np.ndarray, joins: np.ndarray) -> np
     )
     names, shared = np.unique(shared, return_inverse=True)
     return components(len(label) + len(names), rows, len(label) + shared)[: len(label)]
+
+
+def _regions(label: np.ndarray, simplices: np.ndarray, roles: np.ndarray) -> np.ndarray:
+    """Folds part regions. But a piece between two folds with no vertex of its own, as in the tip
+    of a cusp, hangs on to the rest by fold nodes alone."""
+    plain = roles > Role.BIFURCATION
+    region = connected(label, simplices, plain)
+    adrift = np.bincount(region, np.any(roles == Role.VERTEX, axis=1))[region] == 0
+    if not adrift.any():
+        return region
+    bridges = np.isin(simplices, simplices[adrift]) & (roles == Role.FOLD)
+    return connected(label, simplices, plain | bridges)
 
 
 def _absorb(

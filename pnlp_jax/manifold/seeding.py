@@ -15,14 +15,13 @@ from ..core.model import Model
 from ..core.status import Status
 from ..core.trees import take
 from ..curves.jump import Leap, Situation
-from ..curves.search import jump_together
+from ..curves.search import JUMP_LANES, jump_together
 from ..local.active_set import Iterate
 from .front import Front, lanes_for
 from .grid import Grid
 from .skeleton import Role
 
 _NUDGES = np.repeat([1e-5, 1e-3], 8)  # shares of the box
-_JUMP_LANES = 8
 _SAME_LANDING = 1e-3  # Newton's method moves an isolated minimiser by far less
 
 
@@ -168,7 +167,7 @@ def landings(front: Front, exact: System, leaps: list[Leap]) -> tuple[Examined, 
     parameters of those that are too degenerate to start from."""
     parts, d = [no_points(exact)], front.skeleton.d
     batch, lost = stack(leaps), np.zeros((0, d))
-    outcomes = jump_together(exact, batch, _JUMP_LANES)
+    outcomes = jump_together(exact, batch, JUMP_LANES)
     if (landed := np.flatnonzero(outcomes.status == Status.SUCCESS)).size:
         point, alphas = take(outcomes.point, landed), batch.w[landed, -d:]
         points, moved = seed_points(exact, point.x, alphas, held_by_solver(point), front.width)

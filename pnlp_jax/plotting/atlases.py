@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,9 @@ from ..manifold.result import Atlas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEGEND_ENTRIES = 12
+_LEGEND_ENTRIES = 10
+_LEGEND_WIDTH = 40
+_FIGURE_SIZE = (8.0, 4.8)  # wider than usual, for the legend beside the axes
 _TROUBLE = {"color": "magenta", "linewidth": 2.0}
 _BOUNDARY_STYLES: dict[Meaning, dict[str, Any]] = {
     Meaning.ACTIVE_SET: {"color": "black", "linewidth": 0.7},
@@ -83,7 +86,8 @@ def plot_atlas(
     name, values = _shown(atlas, "f" if is_map else 0 if show is None else show)
     is_surface = len(free) == 2 and not is_map
     if ax is None:
-        ax = plt.figure(layout="constrained").add_subplot(projection="3d" if is_surface else None)
+        figure = plt.figure(figsize=_FIGURE_SIZE if legend else None, layout="constrained")
+        ax = figure.add_subplot(projection="3d" if is_surface else None)
     if is_surface != (ax.name == "3d"):
         raise ValueError('`ax` must have projection="3d" for a surface, and only for that.')
 
@@ -167,6 +171,7 @@ def _colour_regions(atlas: Atlas, labels: np.ndarray) -> tuple[np.ndarray, list]
         region = atlas.regions[k]
         kind = Kind(region.kind).name.lower() + ", infeasible" * (not region.feasible)
         label = f"{kind}: {describe_active(region.layout, region.active)}"
+        label = textwrap.fill(label, _LEGEND_WIDTH, max_lines=2, placeholder=" ...")
         handles.append(Patch(color=colours[k], label=label))
     if len(shown) > _LEGEND_ENTRIES:
         handles.append(Patch(color="none", label=f"and {len(shown) - len(handles)} more"))
