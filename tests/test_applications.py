@@ -64,6 +64,8 @@ def test_controller_applies_the_first_optimal_move():
         assert_allclose(controller(state), best.x[:1], atol=1e-6)
         assert_allclose(pn.Controller(controller.atlas, exact=False)(state), best.x[:1], atol=0.02)
     assert np.isnan(controller([2.0, 0.0])).all()
+    wall = controller.atlas.box[1] * [1, -0.5]
+    assert_allclose(controller(wall + np.array([1e-5, 0])), controller(wall), equal_nan=False)
 
 
 def test_jitted_closed_loop_rights_the_pendulum_or_reports_its_fall():
@@ -143,6 +145,18 @@ def test_pareto_drops_what_an_uncertain_bump_dominates():
     assert examples.result("ParetoFront").at(0.5).status == pn.Status.NOT_FOUND
 
 
+def test_pareto_finds_all_five_pieces_of_zdt3():
+    def objectives(u, _):
+        height = 1 + 9 * u[1]
+        return u[0], height - jnp.sqrt(u[0] * height) - u[0] * jnp.sin(10 * jnp.pi * u[0])
+
+    front = pn.pareto(pn.Problem(objectives, lower=[1e-6, 0], upper=1.0), [0.5, 0.5])
+    first = front.objectives[:, 0]
+    ends = first[np.diff(first, append=np.inf) > 0.05]
+    assert front.success
+    assert_allclose(ends, [0.0830015, 0.2577624, 0.4538821, 0.6525117, 0.8518329], atol=1e-5)
+
+
 def test_pareto_set_of_three_distances_is_their_triangle():
     problem = pn.Problem(lambda u, _: jnp.sum((u - CORNERS) ** 2, axis=1))
     front = pn.pareto(problem, np.ones(2), jumps=False)
@@ -161,6 +175,14 @@ def test_minimax_finds_the_circumcentre():
     assert result.value == pytest.approx(5)
     assert sorted((np.round(result.theta, 7) + 0).tolist()) == sorted(CORNERS.tolist())
     assert result.worst_case([0.5, 2.0]) == pytest.approx(3.5**2 + 2**2)
+
+
+def test_minimax_of_a_squared_error_gives_chebyshevs_line():
+    """Where the error vanishes the maximisers bifurcate, far below the worst case."""
+    error = pn.Problem(lambda s, u: (jnp.exp(s) - u[0] - u[1] * s) ** 2, lower=0.0, upper=1.0)
+    result, slope = pn.minimax(error, 0.5, [1.0, 1.5], ([0.5, 1], [1.5, 2.5])), np.e - 1
+    assert result.success
+    assert_allclose(result.u, [(np.e - slope * np.log(slope)) / 2, slope], atol=1e-7)
 
 
 class Gain(eqx.Module):

@@ -258,10 +258,12 @@ def test_curved_boundary_has_its_nodes_on_it():
     np.testing.assert_allclose(np.linalg.norm(on_it.alpha, axis=1), 0.5, atol=1e-10)
 
 
-def test_cusp_gives_every_sheet():
+@pytest.mark.parametrize("alpha0", [(0.5, 0), (0, 0)])
+def test_cusp_gives_every_sheet(alpha0):
     problem = planar(lambda x, y, a, b: x**4 / 4 + a * x * x / 2 + b * x + y * y)
-    atlas = mapped(problem, alpha0=(0.5, 0), keep="critical", tol=0.05)
+    atlas = mapped(problem, (1, 0), alpha0, keep="critical", tol=0.05)
     assert atlas.success
+    assert sorted(region.kind for region in atlas.regions) == [pn.Kind.MINIMUM, pn.Kind.SADDLE]
     for a, b in SAMPLES[:60]:
         roots = np.roots([1, 0, a, b])
         real = np.sort(roots.real[np.abs(roots.imag) < 1e-9])

@@ -185,3 +185,12 @@ def test_an_infeasible_problem_gives_an_empty_diagram():
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         explore_well(**option)
+
+
+def test_a_branch_at_one_value_of_t_is_recognised_between_its_points():
+    # At t = 0 every x in [-1, 1] is a minimiser.
+    problem = polynomial(lambda x, y, t: t * x + y * y, lambda x, y, t: x * x - 1)
+    curve = pn.trace(problem, [-1.0, 0.0], 0.5, (-1, 1), keep="minima")
+    w = np.tile(curve.stored(np.array([0])).w, (3, 1))
+    w[:, [0, 1, -1]] = [[0.123, 0, 0], [0.123, 0.5, 0], [0.123, 0, 0.5]]
+    assert curve.holds(w).tolist() == [True, False, False]

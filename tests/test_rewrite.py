@@ -69,6 +69,14 @@ def test_a_repeated_simulation_runs_once():
     assert sum(equation.primitive.name == "scan" for equation in equations) == 2
 
 
+def test_no_empty_array_is_concatenated():
+    u = jnp.ones(2)
+    padded = through_program(lambda u: jnp.concatenate([u[:0], u, u[2:], -u]), u)
+    (joined,) = (e for e in jax.make_jaxpr(padded)(u).eqns if e.primitive.name == "concatenate")
+    assert len(joined.invars) == 2
+    np.testing.assert_array_equal(padded(u), [1, 1, -1, -1])
+
+
 def test_the_code_of_a_python_loop_grows_linearly():
     def lines(steps):
         u = jnp.ones(steps)

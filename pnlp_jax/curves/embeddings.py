@@ -49,7 +49,6 @@ class _Part(eqx.Module):
     def relaxed(self, x: Array, t: Array, f: Array, g: Array, h: Array) -> Array:
         rows = jnp.concatenate([h, g, -jnp.sum(h, keepdims=True)[: h.size]])
         rows = t * rows + (t - 1) * (1 - self._noise(x, rows.size))
-        # Not `jnp.insert`, on whose index arithmetic XLA's CPU compiler can fail.
         before, after = jnp.split(rows, [h.size + g.size])
         return jnp.concatenate([before, (x @ x - self.radius_squared)[None], after])
 
