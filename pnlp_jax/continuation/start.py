@@ -59,7 +59,9 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     slope, c_drift = width @ jnp.abs(lin.gradient_by_alpha), width @ jnp.abs(lin.c_by_alpha)
     # What the parameters can do to f and c counts towards their size, which matters at x = 0.
     curvature = jnp.abs(jnp.diag(lin.hessian))
-    gain = jnp.where(curvature > 0, slope**2 / curvature, 0.0)
+    rates = jnp.abs(lin.value.gradient) + slope, curvature
+    travel = jnp.where(curvature > 0, slope / curvature, 0.0)
+    gain = slope * _within_quadratic_model(model, x, alpha, travel, *rates)
     at_zero = jnp.all((x == 0) | (jnp.abs(x) * curvature < tolerances.ZERO * slope))
     f = jnp.abs(lin.value.f) + jnp.where(at_zero, largest(gain), 0.0)
     swollen = Evaluation(lin.value.gradient, f, jnp.abs(lin.value.c) + c_drift)
@@ -72,7 +74,6 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     bends = jnp.diag(linearise(model, x, weights, alpha, lam0=jnp.zeros(())).hessian)
     limit = jnp.abs(bends) ** -0.5
     lengths = jnp.where((lengths > 1) & (lengths > 100 * limit), limit, lengths)
-    rates = jnp.abs(lin.value.gradient) + slope, curvature
     lengths = _within_quadratic_model(model, x, alpha, lengths, *rates)
     lengths = jnp.maximum(lengths, jnp.minimum(least, 1.0))
     size = jnp.maximum(lengths, jnp.abs(x))

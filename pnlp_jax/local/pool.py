@@ -154,8 +154,8 @@ def solve_chunk(
         lane = pool.busy & ~verified & ~hard, pool.turn, pool.parent, walk
         through = (pool.admitted == count) & ~lane[0].any() & ~pool.retrying
         lane = jax.lax.cond(through, lambda: retry(pool.rows), lambda: lane)
-        retrying = pool.retrying | through
-        return _Pool(pool.rows, pool.admitted, pool.latest, retrying, *lane, result.onward)
+        changes = dict(zip(("busy", "turn", "parent", "walk"), lane, strict=True))
+        return replace(pool, **changes, point=result.onward, retrying=pool.retrying | through)
 
     blank = table.pack(guess)
     zeros = jnp.zeros(lanes, jnp.int32)
