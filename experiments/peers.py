@@ -42,7 +42,6 @@ class PeerSolution:
     row_multipliers: np.ndarray
     bound_multipliers: np.ndarray
     success: bool
-    iterations: int
 
 
 def projection() -> Twin:
@@ -158,14 +157,12 @@ def solve(
     else:
         guess = {"x0": start}
     result = solver(p=alpha, **guess, **twin.limits())
-    stats = solver.stats()
     return PeerSolution(
         u=result["x"].full().ravel(),
         f=float(result["f"]),
         row_multipliers=result["lam_g"].full().ravel(),
         bound_multipliers=result["lam_x"].full().ravel(),
-        success=stats["success"],
-        iterations=stats["iter_count"],
+        success=solver.stats()["success"],
     )
 
 

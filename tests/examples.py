@@ -90,6 +90,22 @@ def triangle():
 
 
 COARSE = {"cells": 6, "tol": 1.0}
+UNFINISHED = {  # calls that take a checkpoint, and a budget that cuts each short
+    "atlas": (
+        lambda **options: pn.atlas(disc(), np.zeros(2), np.zeros(2), (-1, 1), **COARSE, **options),
+        {"max_nodes": 60},
+    ),
+    "small_atlas": (
+        lambda **options: pn.atlas(
+            disc(0.05, 0.1), np.zeros(2), np.zeros(2), (-1, 1), **COARSE, **options
+        ),
+        {"max_nodes": 60},
+    ),
+    "explore": (
+        lambda **options: pn.explore(well(), 1.0, 0.1, (-0.2, 0.2), **options),
+        {"max_curves": 1},
+    ),
+}
 _RUNS = {
     "Solution": (portfolio, lambda p: pn.sweep(p, np.ones(3) / 3, RETURNS)),
     "Points": (disc, lambda p: result("Atlas").at([0.6, 0.8])),

@@ -84,6 +84,18 @@ def test_version_1_files_load(name, path):
     assert_same(pn.load(path, problem), loaded)
 
 
+@pytest.mark.parametrize("name", examples.UNFINISHED)
+def test_version_1_checkpoints_resume(name, path):
+    """The release that wrote "small_atlas" scaled it otherwise."""
+    run, _ = examples.UNFINISHED[name]
+    path.write_bytes((VERSION_1 / f"checkpoint_{name}.npz").read_bytes())
+    resumed, whole = run(checkpoint=path), run()
+    assert resumed.success
+    assert repr(resumed) == repr(whole)
+    alpha = 0.1 if name == "explore" else [0.6, 0.7]
+    assert_allclose(resumed.at(alpha).u, whole.at(alpha).u, atol=1e-12)
+
+
 def test_without_its_problem_an_atlas_only_interpolates(path):
     pn.save(path, examples.result("Atlas"))
     bare = pn.load(path)

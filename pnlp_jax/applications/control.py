@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.compile import call_constraints, call_objective, require_positive
+from ..core.calls import call_constraints, call_objective
+from ..core.checks import require_positive
 from ..core.problem import Problem, require_functions
 from ..manifold.result import Atlas
 

@@ -11,7 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
-from ..core.compile import prepare, require_positive
+from ..core.checks import require_positive
+from ..core.compile import prepare
 from ..core.model import Layout
 from ..core.points import Solution
 from ..core.problem import Problem

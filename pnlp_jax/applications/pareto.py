@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.compile import call_labelled, checked_guess, prepare, require_float64, require_positive
+from ..core.calls import call_labelled
+from ..core.checks import checked_guess, require_float64, require_positive
+from ..core.compile import prepare
 from ..core.kernel import kernel
 from ..core.model import Model
 from ..core.problem import Problem

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..core.compile import (
-    call_constraints,
-    call_objective,
-    checked_guess,
-    reject_reads_out_of_range,
-)
+from ..core.calls import call_constraints, call_objective
+from ..core.checks import checked_guess
+from ..core.compile import reject_reads_out_of_range
 from ..core.model import Layout, Model
 from ..core.problem import Function, require_functions
 from ..core.program import Program

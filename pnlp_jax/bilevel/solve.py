@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..core.compile import require_float64, require_positive
+from ..core.checks import require_float64, require_positive
 from ..core.kernel import kernel
 from ..core.points import shorten, tally
 from ..core.status import Status

@@ -59,10 +59,10 @@ class System(eqx.Module):
     c_scale: Any
     alpha_scale: Any
     c_offset: Any  # subtracted from c, to break ties
+    lam0_floor: Any = 0.0  # the value at which lam0 counts as vanished
 
     # Equinox wraps a method in a new module at each look-up, which slows the host's many calls.
     __getattribute__ = object.__getattribute__
-    lam0_floor: Any = 0.0  # the value at which lam0 counts as vanished
 
     @property
     def sizes(self) -> tuple[int, int, int]:

@@ -104,10 +104,12 @@ def separation(system: System, w: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.maximum(difference.x.max(axis=-1), difference.alpha.max(axis=-1))
 
 
-def distinct(system: System, w: np.ndarray, tolerance: float = tolerances.SAME_POINT) -> list[int]:
-    """The indices of the first of each group of equal points."""
+def distinct(
+    system: System, points: Examined, tolerance: float = tolerances.SAME_POINT
+) -> np.ndarray:
+    """The index of the first of each group of equal points, by rising f."""
     kept: list[int] = []
-    for k in range(len(w)):
-        if not np.any(separation(system, w[k], w[kept]) <= tolerance):
+    for k, w in enumerate(points.w):
+        if not np.any(separation(system, w, points.w[kept]) <= tolerance):
             kept.append(k)
-    return kept
+    return np.array(sorted(kept, key=lambda k: points.f[k]), int)

@@ -12,8 +12,10 @@ from ..local.active_set import Iterate
 from . import tolerances
 from .batches import Examined, Query, settle_with_derivatives, stack
 from .fritz_john import Sheet, System, held_labels
+from .gradients import Gradients, permanent_labels
 from .report import is_kept
-from .start import Gradients, bare_point, first_minimiser, permanent_labels, scaled_system
+from .scales import scaled_system
+from .start import bare_point, first_minimiser
 
 _NEWTON_STEPS = 60
 # A guess typed with four digits is still recognised as a critical point.

@@ -10,8 +10,8 @@ import numpy as np
 
 from . import archive
 from .archive import LoadError, PathLike
+from .checks import require_positive
 from .codec import Decoder, Encoder
-from .compile import require_positive
 from .model import Model
 
 _PROBES = 3

@@ -22,6 +22,7 @@ from .trees import Packing, is_traced
 
 # Equal arrays up to this size are stored once, as each member of a zip file has an overhead.
 _SMALL = 256
+_RENAMED = {"_Walkers": "Walkers"}  # classes that older files know by another name
 
 
 class Detached:
@@ -141,7 +142,7 @@ class Decoder:
             case {"OrderedDict": pairs}:
                 return collections.OrderedDict((self(key), self(value)) for key, value in pairs)
             case {"record": name, "fields": fields}:
-                return _filled(self._kinds[name], self._fields(fields))
+                return _filled(self._kinds[_RENAMED.get(name, name)], self._fields(fields))
             case {"foreign": [module, name, static], "fields": fields}:
                 return _foreign(module, name, tuple(static), self._fields(fields))
             case dict() | list():

@@ -1,8 +1,6 @@
 """From a `Problem` and a guess to a `Model`, with errors that name the argument at fault."""
 
-import inspect
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .calls import call_labelled, call_objective, describe
+from .checks import checked_guess
 from .model import Layout, Model
 from .problem import Problem
 from .program import Program, reads_out_of_range
@@ -51,42 +51,12 @@ def prepare(
     return model, u_packing.pack(u0, dtype), as_floats.pack(alpha, dtype, batch)
 
 
-def checked_guess(guess: PyTree, name: str) -> PyTree:
-    guess = lists_to_arrays(guess, name)
-    leaves = jax.tree_util.tree_leaves_with_path(guess)
-    for path, leaf in leaves:
-        place = name + jax.tree_util.keystr(path)
-        if not is_numeric(leaf) or jnp.result_type(leaf).kind in "bc":
-            raise TypeError(f"`{place}` must hold real numbers, but it is {leaf!r}.")
-        if not is_traced(leaf) and not np.isfinite(np.asarray(leaf)).all():
-            raise ValueError(f"`{place}` holds NaN or infinity. Give a finite guess.")
-    if not sum(np.size(leaf) for _, leaf in leaves):
-        raise ValueError(f"`{name}` is empty. Give a guess for at least one variable.")
-    return guess
-
-
 def working_dtype(*trees: PyTree) -> Any:
     leaves = [leaf for leaf in jax.tree.leaves(trees) if is_numeric(leaf)]
     dtype = jnp.result_type(*leaves, 1.0)
     if dtype.kind == "c":
         raise TypeError("`alpha` must be real. Give real and imaginary parts separately.")
     return jnp.promote_types(dtype, jnp.float32)
-
-
-def require_float64(caller: str) -> None:
-    if jnp.result_type(float) != jnp.float64:
-        raise RuntimeError(
-            f"`{caller}` needs float64. Put this line before any other use of JAX: "
-            'jax.config.update("jax_enable_x64", True)'
-        )
-
-
-def require_positive(**options: Any) -> None:
-    for name, value in options.items():
-        if value is None or is_traced(value):
-            continue
-        if not (is_numeric(value) and np.ndim(value) == 0 and value > 0):
-            raise ValueError(f"`{name}` must be a positive number, but it is {value!r}.")
 
 
 def _is_random_key(leaf: Any) -> bool:
@@ -160,82 +130,6 @@ def reject_reads_out_of_range(program: Program) -> None:
         )
 
 
-def call_objective(name: str, function: Callable, arguments: dict, dtype: Any) -> Array:
-    value = _call(name, function, arguments)
-    if not is_numeric(value) or np.size(value) != 1:
-        raise ValueError(
-            f"`{name}` must return a scalar, but it returned {_describe(value)}. "
-            "Reduce it, for example with jnp.sum."
-        )
-    return jnp.asarray(value, dtype).reshape(())
-
-
-def call_constraints(name: str, function: Callable | None, arguments: dict, dtype: Any) -> Array:
-    """All rows in one vector, in the order of `jax.tree.leaves`."""
-    return call_labelled(name, function, arguments, dtype)[0]
-
-
-def call_labelled(
-    name: str, function: Callable | None, arguments: dict, dtype: Any
-) -> tuple[Array, list[str]]:
-    value = () if function is None else _call(name, function, arguments)
-    leaves = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(value)]
-    rows = jnp.concatenate([jnp.zeros(0, dtype), *leaves])
-    if isinstance(value, dict) or hasattr(value, "_fields"):
-        return rows, Packing.of(value).labels(name)
-    return rows, [f"{name}[{j}]" for j in range(rows.size)]
-
-
-def _call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
-    try:
-        with jax.named_scope(name):
-            value = function(*arguments.values())
-    except Exception as error:
-        raise _explain(name, function, arguments, error) from error
-    if value is None:
-        raise TypeError(f"`{name}` returned None. Does it lack a `return`?")
-    for leaf in jax.tree.leaves(value):
-        if not is_numeric(leaf) or jnp.result_type(leaf).kind in "bc":
-            raise TypeError(
-                f"`{name}` must return real numbers, but it returned {_describe(leaf)}. "
-                "Write a constraint a <= b or a == b as a - b."
-            )
-    return value
-
-
-def _explain(name: str, function: Callable, arguments: dict, error: Exception) -> Exception:
-    causes = (error, error.__cause__, error.__context__)
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return TypeError(
-            f"`{name}` branches on the value of an array, which JAX cannot trace. Replace "
-            "if, max and min by jnp.where, jnp.maximum and jnp.minimum from jax.numpy."
-        )
-    untraceable = jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError
-    if any(isinstance(cause, untraceable) for cause in causes):
-        return TypeError(
-            f"`{name}` passes its arguments to NumPy, math or float(), which JAX cannot "
-            "differentiate. Write it with jax.numpy (jnp) in place of numpy."
-        )
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        return TypeError(f"`{name}` must take the arguments ({', '.join(arguments)}), used or not.")
-    except ValueError:
-        pass  # it has no signature to check
-    given = " and ".join(f"{key} = {_describe(value)}" for key, value in arguments.items())
-    return ValueError(
-        f"`{name}` failed on {given}. Check that the guess and the parameters have the shapes "
-        f"that it expects. {type(error).__name__}: {error}"
-    )
-
-
-def _describe(tree: PyTree) -> str:
-    def leaf_text(leaf: Any) -> Any:
-        return f"{jnp.result_type(leaf)}{list(np.shape(leaf))}" if is_numeric(leaf) else leaf
-
-    return str(jax.tree.map(leaf_text, tree)).replace("'", "")
-
-
 def _flat_bound(name: str, bound: PyTree, u: Packing, default: float, dtype: Any) -> Array:
     """Broadcast a bound, which may be a prefix of the pytree of `u`, to one flat vector."""
     template = u.unpack(np.zeros(u.size))  # type: ignore[arg-type]
@@ -252,7 +146,7 @@ def _flat_bound(name: str, bound: PyTree, u: Packing, default: float, dtype: Any
         filled = jax.tree.map(fill, bound, template, is_leaf=lambda node: node is None)
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"`{name}` = {_describe(bound)} does not fit `u0` = {_describe(template)}. Give one "
+            f"`{name}` = {describe(bound)} does not fit `u0` = {describe(template)}. Give one "
             "number, or the same structure as `u0` (with None where there is no bound)."
         ) from error
     flat = u.pack(filled, dtype)

@@ -5,14 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .factors import (
-    HEADROOM,
-    CholeskyFactor,
-    SpectralFactor,
-    Weights,
-    cholesky_factor,
-    spectral_factor,
-)
+from .cholesky_factor import CholeskyFactor, cholesky_factor
+from .factors import HEADROOM, SpectralFactor, Weights, spectral_factor
 from .linearisation import Evaluation, Linearisation
 from .matrices import Sparse
 from .model import Model

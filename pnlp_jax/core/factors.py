@@ -1,22 +1,20 @@
-"""Two ways to solve the Newton system of the optimality conditions,
+"""The Newton system of the optimality conditions,
 
     [ H + diag(barrier)   J' ] [dx]   [top   ]
     [ J          -1/stiffness ] [dy] = [bottom],
 
 with dx = 0 for pinned variables. A row has stiffness 0 if it is inactive and infinity if it is
-active, so one compiled kernel serves every active set. Both ways cap the stiffness, which makes
-redundant rows harmless, and eliminate dy. What remains is positive definite exactly when H is
-so on the tangent space of the active rows: the factorisation is the second-order test too.
+active, so one compiled kernel serves every active set. Each factorisation caps the stiffness, which
+makes redundant rows harmless, and eliminates dy. What remains is positive definite exactly when H
+is so on the tangent space of the active rows: the factorisation is the second-order test too.
 """
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .fusion import stored
-from .linearisation import Linearisation, along
+from .linearisation import Linearisation
 from .matrices import times, transpose_times
 from .scaling import Scale
 from .tolerances import Tolerances
@@ -25,8 +23,6 @@ from .tolerances import Tolerances
 HEADROOM = 8.0
 # Modes in the tangent space have less curvature than this, and the others at least 1/2.
 TANGENT_CURVATURE = 0.25
-# Above this many variables LAPACK, point by point, beats a loop that is vectorised over points.
-_LARGEST_VECTORISED = 40
 
 
 class Weights(eqx.Module):
@@ -142,64 +138,3 @@ def count_curvatures(lin: Linearisation, scale: Scale, weights: Weights, limits:
 
     rows = diagonal, jnp.pad(beside, (1, 0))
     return jax.lax.scan(eliminate, jnp.ones_like(limits), rows)[1].sum(axis=0)
-
-
-class CholeskyFactor(eqx.Module):
-    """The system for a batch of points near strict minimisers. Cheap; NaN for other points."""
-
-    inverse_root: Array
-    jacobian: Array
-    stiffness: Array
-    least_curvature: Array  # a lower bound on the scaled eigenvalues of the reduced Hessian
-    noise: float = eqx.field(static=True)  # below which that bound means nothing
-
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        force = top + transpose_times(self.jacobian, self.stiffness * bottom)
-        dx = transpose_times(self.inverse_root, times(self.inverse_root, force))
-        return dx, self.stiffness * (times(self.jacobian, dx) - bottom)
-
-
-def cholesky_factor(lin: Linearisation, scale: Scale, weights: Weights) -> CholeskyFactor:
-    n, free = scale.x.shape[0], ~weights.pinned
-    cap = Tolerances.of(scale.x.dtype).cholesky_stiffness
-    stiffness = jnp.minimum(weights.stiffness, cap * scale.f / scale.c / scale.c)
-    stiffness, free = stored((stiffness, free))
-    weighted = stored(lin.jacobian * stiffness[:, None])
-    if n <= _LARGEST_VECTORISED:
-        matrix = lin.hessian + stored(jnp.sum(weighted[:, :, None] * lin.jacobian[:, None], axis=0))
-    else:
-        matrix = lin.hessian + jnp.einsum("kib,kjb->ijb", weighted, lin.jacobian)
-    identity = along(jnp.eye(n, dtype=matrix.dtype), scale.x)
-    matrix = jnp.where(free[:, None] & free[None], matrix, identity)
-    invert = _inverse_root_vectorised if n <= _LARGEST_VECTORISED else _inverse_root_lapack
-    root = stored(invert(matrix) * free[None])
-    trace_of_inverse = jnp.sum(stored(jnp.sum(root**2, axis=0)) / scale.x**2, axis=0) * scale.f
-    noise = 100 * Tolerances.of(root.dtype).eps * cap
-    return CholeskyFactor(root, lin.jacobian, stiffness, 1 / trace_of_inverse, noise)
-
-
-def _inverse_root_vectorised(matrix: Array) -> Array:
-    """inv(L) for matrix = L L', by elimination in place: column k is free once it is a pivot."""
-    n = matrix.shape[0]
-    index = jnp.arange(n)[:, None]
-
-    def eliminate(k: Array, work: Array) -> Array:
-        row = work[k]
-        inverse_pivot = 1 / row[k]
-        multipliers = jnp.where(index > k, row * inverse_pivot, 0.0)
-        cleared = jnp.where((index > k)[:, None] & (index == k)[None], 0.0, work)
-        return cleared - multipliers[:, None] * jnp.where(index == k, 1.0, row)[None]
-
-    work = jax.lax.fori_loop(0, n, eliminate, matrix, unroll=2)
-    on_diagonal = index[:, None] == index[None]
-    pivots = jnp.sum(jnp.where(on_diagonal, work, 0.0), axis=1)
-    unit_lower = jnp.where(index[:, None] > index[None], work, on_diagonal.astype(work.dtype))
-    return unit_lower * jax.lax.rsqrt(pivots)[:, None]
-
-
-def _inverse_root_lapack(matrix: Array) -> Array:
-    def invert(one: Array) -> Array:
-        identity = jnp.eye(one.shape[0], dtype=one.dtype)
-        return solve_triangular(jnp.linalg.cholesky(one), identity, lower=True)
-
-    return jax.vmap(invert, in_axes=-1, out_axes=-1)(matrix)

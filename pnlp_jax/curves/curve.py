@@ -107,8 +107,7 @@ class Curve(eqx.Module):
     def at(self, t: float) -> Points:
         """Every distinct point of the curve at `t`, to full accuracy, by rising f."""
         points, singular, _, _ = self.slices(np.array([checked_scalar(t, "t")]))
-        kept = distinct(self._system, points.w)
-        kept.sort(key=lambda k: points.f[k])
+        kept = distinct(self._system, points)
         return to_points(self._system, take(points, kept), singular[kept])
 
     def stored(self, rows: np.ndarray) -> Examined:

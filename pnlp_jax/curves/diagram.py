@@ -98,7 +98,7 @@ class Diagram(eqx.Module):
     def at(self, t: float) -> Points:
         """Every distinct point of all the curves at `t`, to full accuracy, by rising f."""
         points, singular, _, _ = self.slices(np.array([checked_scalar(t, "t")]))
-        kept = sorted(distinct(self._system, points.w), key=lambda k: points.f[k])
+        kept = distinct(self._system, points)
         return to_points(self._system, take(points, kept), singular[kept])
 
     def slices(self, ts: np.ndarray) -> tuple[Examined, np.ndarray, np.ndarray, np.ndarray]:

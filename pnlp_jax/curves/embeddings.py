@@ -1,5 +1,6 @@
 """Embed a problem without parameters in a family that is trivial at t = 0 and is it at t = 1."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..core.compile import prepare, require_positive
+from ..core.checks import require_positive
+from ..core.compile import prepare
 from ..core.model import Model
 from ..core.problem import Problem
 from .perturb import random_terms
@@ -22,11 +24,11 @@ class _Part(eqx.Module):
     radius_squared: Any
     perturbation: Any
     seed: int | None = eqx.field(static=True)  # None for no perturbation
-    name: str = eqx.field(static=True)
+    formula: Callable[..., Array] = eqx.field(static=True)  # one of the methods below
 
     def __call__(self, u: PyTree, t: Array) -> Array:
         x = ravel_pytree(u)[0]
-        return getattr(self, self.name)(x, t, *self._original(x))
+        return self.formula(self, x, t, *self._original(x))
 
     def _original(self, x: Array) -> tuple[Array, Array, Array]:
         f, c = self.model.values(x, jnp.zeros(0, x.dtype))
@@ -73,9 +75,8 @@ def standard_embedding(problem: Problem, u0: PyTree) -> Problem:
         u0: The start.
     """
     model, x0 = _model_of(problem, u0)
-    f, g, h = (
-        _Part(model, x0, 0, 0, None, name) for name in ("objective", "shifted_g", "shifted_h")
-    )
+    formulas = _Part.objective, _Part.shifted_g, _Part.shifted_h
+    f, g, h = (_Part(model, x0, 0, 0, None, formula) for formula in formulas)
     layout = model.layout
     rows = g if layout.inequalities else None, h if layout.equalities else None
     return Problem(f, *rows, problem.lower, problem.upper, names=_names(problem))
@@ -113,7 +114,7 @@ def modified_embedding(
         )
     numbers = jnp.asarray(radius_squared, x0.dtype), jnp.asarray(perturbation, x0.dtype)
     f, g = (
-        _Part(model, x0, *numbers, seed if perturbation else None, name)
-        for name in ("objective", "relaxed")
+        _Part(model, x0, *numbers, seed if perturbation else None, formula)
+        for formula in (_Part.objective, _Part.relaxed)
     )
     return Problem(f, g, None, problem.lower, problem.upper, names=_names(problem))

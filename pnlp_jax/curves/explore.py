@@ -5,7 +5,7 @@ from jaxtyping import PyTree
 
 from ..core.archive import PathLike
 from ..core.checkpoint import Checkpoint
-from ..core.compile import require_positive
+from ..core.checks import require_positive
 from ..core.problem import Problem
 from ..core.progress import progress_bar
 from ..core.status import Status
@@ -82,6 +82,7 @@ def explore(
     search = Search(system, bounds, keep, max_step, max_curves, max_points, saved)
     with progress_bar(progress, "components") as bar:
         try:
+            system = search.system
             if start is not None and not search.curves:
                 search.add_curve(start)
             # Each curve is left once, and their number has a budget.

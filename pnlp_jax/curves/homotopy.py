@@ -11,9 +11,10 @@ from jaxtyping import Array, PyTree
 from ..continuation.batches import Examined
 from ..continuation.fritz_john import held_labels
 from ..continuation.report import distinct, fields_of, is_feasible, no_points, on_device
+from ..continuation.scales import scaled_system
 from ..continuation.seeds import seed_points
-from ..continuation.start import scaled_system
-from ..core.compile import prepare, require_float64
+from ..core.checks import require_float64
+from ..core.compile import prepare
 from ..core.model import Model
 from ..core.points import Points
 from ..core.problem import Problem
@@ -26,6 +27,7 @@ from .explore import explore
 # With equalities the embedding has no interior at t = 1, so the curves stop this far short.
 _SHORT_OF_ONE = 1e-5
 _LANES = 8
+_SAME_END = 1e-5
 
 
 class Homotopy(eqx.Module):
@@ -143,8 +145,7 @@ def homotopy(
     if len(x):
         polished, moved = seed_points(system, x, 0 * x[:, :1], _held(model, ends), _LANES)
         polished = take(polished, np.isfinite(moved) & is_feasible(system, polished))
-    kept = sorted(distinct(system, polished.w, 1e-5), key=lambda k: polished.f[k])
-    polished = take(polished, np.array(kept, int))
+    polished = take(polished, distinct(system, polished, _SAME_END))
 
     fields = fields_of(system, polished)
     on_ball = polished.sheet.active[:, 0] & (np.abs(fields["fritz_john"].mu[:, 0]) > 1e-12)
@@ -158,7 +159,7 @@ def homotopy(
     status = diagram.status
     if status in (Status.SUCCESS, Status.DEGENERATE, Status.NONFINITE):
         # Each point was verified on its own.
-        status = Status.SUCCESS if kept else Status.NOT_FOUND
+        status = Status.SUCCESS if len(polished.f) else Status.NOT_FOUND
     embedding = start, float(radius_squared), float(perturbation), int(seed)
     return Homotopy(on_device(Points(**fields)), on_ball, diagram, status, *embedding)
 

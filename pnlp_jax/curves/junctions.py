@@ -11,8 +11,8 @@ import scipy.optimize
 from ..continuation import tolerances
 from ..continuation.batches import Derivatives, Examined
 from ..continuation.fritz_john import Sheet, System, held_labels
+from ..continuation.gradients import Gradients, permanent_labels, rank
 from ..continuation.report import touching_labels
-from ..continuation.start import Gradients, permanent_labels, rank
 
 _MAX_WORKING_SETS = 256
 

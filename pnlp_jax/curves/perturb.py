@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.compile import require_positive
+from ..core.checks import require_positive
 from ..core.problem import Function, Problem
 
 

@@ -45,6 +45,8 @@ class Search:
             self.curves, jumps, self.no_jumps, self.left, self.rounds, self.curves_at_last_round = (
                 state
             )
+            # Another release may have scaled the system otherwise, and all curves must share one.
+            self.system = self.curves[0]._system if self.curves else system
             self.jumps = {(j.situation, j.sense, j.source, j.target): j for j in jumps}
             self.points_left -= sum(len(curve.points) for curve in self.curves)
 

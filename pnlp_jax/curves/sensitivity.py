@@ -8,8 +8,9 @@ from jaxtyping import Array
 from ..continuation import folds, fritz_john, tolerances
 from ..continuation.corrector import closure
 from ..continuation.fritz_john import System
+from ..core.checks import require_float64
 from ..core.classification import Kind
-from ..core.compile import prepare, require_float64
+from ..core.compile import prepare
 from ..core.kernel import kernel
 from ..core.model import Model
 from ..core.points import Solution, point_fields

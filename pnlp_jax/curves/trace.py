@@ -9,7 +9,8 @@ from ..continuation.batches import Examined
 from ..continuation.fritz_john import System
 from ..continuation.seeds import first_point
 from ..continuation.start import check_keep, require_concrete
-from ..core.compile import prepare, require_float64, require_positive
+from ..core.checks import require_float64, require_positive
+from ..core.compile import prepare
 from ..core.problem import Problem
 from ..core.status import Status
 from .assemble import assemble

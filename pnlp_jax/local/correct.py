@@ -68,9 +68,7 @@ def correct_guesses(
         new, points, lost = at(results, jnp.maximum(ranks - 1, 0))
         near = largest((new.point.x - guesses.x) / size) <= reach
         verified = pending & (new.status == Status.SUCCESS)
-        outcome = select(
-            verified & near, replace(new, steps=outcome.steps * 0 + rounds + 1), outcome
-        )
+        outcome = select(verified & near, replace(new, steps=jnp.full(count, rounds + 1)), outcome)
         return outcome, points, pending & ~verified & ~lost, rounds + 1
 
     def solve_in_full(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:

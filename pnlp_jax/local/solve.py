@@ -2,7 +2,8 @@
 
 from jaxtyping import Array, PyTree
 
-from ..core.compile import prepare, require_positive
+from ..core.checks import require_positive
+from ..core.compile import prepare
 from ..core.kernel import kernel
 from ..core.model import Model
 from ..core.points import Solution

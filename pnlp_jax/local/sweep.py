@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..core.compile import prepare, require_positive
+from ..core.checks import require_positive
+from ..core.compile import prepare
 from ..core.devices import Devices, checked_devices, split_over
 from ..core.kernel import is_outermost, kernel
 from ..core.model import Model

@@ -13,7 +13,8 @@ from ..continuation.report import no_points, to_points
 from ..continuation.start import check_keep, require_concrete
 from ..core.archive import PathLike
 from ..core.checkpoint import Checkpoint
-from ..core.compile import prepare, require_float64, require_positive
+from ..core.checks import require_float64, require_positive
+from ..core.compile import prepare
 from ..core.problem import Problem
 from ..core.progress import progress_bar
 from ..core.status import Status
@@ -25,6 +26,7 @@ from . import regions, seeding
 from .front import Front
 from .grid import TIE_BREAK, Grid
 from .inputs import checked_box, checked_cells
+from .landings import first_seed, landings, leaps_from
 from .lookup import build_index
 from .passes import refine
 from .regions import Meaning
@@ -106,12 +108,12 @@ def atlas(
         vertices = random.permutation(np.flatnonzero(nodes.role == Role.VERTEX))
         climbs = [(nodes.w[k], nodes.held[k]) for k in vertices[: count // 4]]
         crossings = front.past_bifurcations[:: -(-len(front.past_bifurcations) // _CROSSINGS) or 1]
-        leaps = seeding.leaps_from(front, climbs, Situation.CLIMB)
-        leaps += seeding.leaps_from(front, crossings, Situation.NEGATIVE_CURVATURE)
+        leaps = leaps_from(front, climbs, Situation.CLIMB)
+        leaps += leaps_from(front, crossings, Situation.NEGATIVE_CURVATURE)
         leaps += random_leaps(exact, x0, bounds, count, seed)
         if not leaps:
             return no_points(exact)
-        landed, unplaced = seeding.landings(front, exact, leaps)
+        landed, unplaced = landings(front, exact, leaps)
         lost.append(unplaced)
         return landed
 
@@ -184,7 +186,7 @@ def _first_points(
         require_concrete("atlas", model)
         if first is not None and model.layout.u != first[0].model.layout.u:
             raise ValueError("Each u0 in `guesses` must have the structure and shape of the first.")
-        system, outcome, point = seeding.first_seed(model, x0, alpha, box, keep)
+        system, outcome, point = first_seed(model, x0, alpha, box, keep)
         if first is None or (point is not None and not points):
             first = system, x0
         if point is None:

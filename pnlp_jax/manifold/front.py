@@ -2,55 +2,22 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from ..continuation import tolerances
-from ..continuation.batches import Query, batched, concatenate, settle, settle_on_fold
-from ..continuation.follow import Branch, Controls, End, advance, new_branches
-from ..continuation.fritz_john import System, held_labels, watch_slopes
+from ..continuation.batches import Query, concatenate, settle, settle_on_fold
+from ..continuation.follow import Branch, Controls, End, new_branches
+from ..continuation.fritz_john import System, held_labels
 from ..core.trees import replace, take
 from .grid import Grid
 from .skeleton import SLACK, TRIED, UNTRIED, Role, Skeleton
+from .walkers import Rates, Walkers, lanes_for, sag, step
 
 _MAX_STEP = 0.5
 _TURN = 0.3
-_MAX_TRIES = 500  # steps, taken or refused, on one edge
 _LARGEST_WAVE = 8192
-
-
-class _Rates(NamedTuple):
-    """For each of the d conditions that a step landed on, what raising it by one changes."""
-
-    unknowns: Any
-    watched: Any
-
-
-@batched
-def _advance(shared: tuple[System, Controls], branch: Branch) -> tuple[Branch, _Rates]:
-    after, moved, corrected = advance(*shared, branch)
-    slopes = jax.vmap(partial(watch_slopes, shared[0], branch.sheet, corrected.local))
-    return after, _Rates(corrected.tangents, moved * slopes(corrected.tangents))
-
-
-def lanes_for(system: System) -> int:
-    """As many lanes as the cache holds, but few enough for the narrow start of a front."""
-    size = system.sizes[0] + system.sizes[1] + 3
-    return int(np.clip(2**16 // size**2, 2, 64))
-
-
-class _Walkers(eqx.Module):
-    """Edges under way."""
-
-    branch: Branch
-    origin: Any  # (node, position, slot)
-    codes: Any  # those that stay tight
-    place: Any
-    bend: Any  # the sum of the square roots of each step's distance from its chord
-    tries: Any
 
 
 class Front:
@@ -62,7 +29,7 @@ class Front:
         self.mirrors = np.zeros((0, 2), int)  # pairs of nodes on either side of lam0 = 0
         self.failures = np.zeros((0, 2), int)  # (node, End) where an edge could not go on
         self.past_bifurcations: list[tuple[np.ndarray, np.ndarray]] = []  # (w, held)
-        self._walkers: list[_Walkers] = []
+        self._walkers: list[Walkers] = []
 
     def snapshot(self) -> tuple:
         """All that `restored` needs. It is consistent between waves."""
@@ -90,7 +57,7 @@ class Front:
                 walkers, self._walkers = concatenate(self._walkers), []
                 walkers = take(walkers, nodes.links[tuple(walkers.origin.T)] < 0)
                 if len(walkers.tries):
-                    self._sort_out(*self._step(walkers))
+                    self._sort_out(*step(self.system, self.controls, walkers, self.width))
             on_wave()
         return True
 
@@ -114,7 +81,7 @@ class Front:
         self.skeleton.nodes.links[tuple(origins.T)] = TRIED
         self._walkers.append(self.walkers(w, self.skeleton.along(origins), origins, **given))
 
-    def walkers(self, w: np.ndarray, edge: dict, origins: np.ndarray, **given: Any) -> _Walkers:
+    def walkers(self, w: np.ndarray, edge: dict, origins: np.ndarray, **given: Any) -> Walkers:
         skeleton, count = self.skeleton, len(w)
         signs = np.hstack([edge["signs"], np.ones((count, 1 + 2 * skeleton.d))])
         walls = given.pop("walls", self.grid.walls(edge["place"]))
@@ -122,18 +89,9 @@ class Front:
         branch = new_branches(
             self.system, w, sheet, walls, _MAX_STEP, frozen=frozen, signs=signs, **given
         )
-        return _Walkers(branch, origins, edge["codes"], edge["place"], *np.zeros((2, count)))
+        return Walkers(branch, origins, edge["codes"], edge["place"], *np.zeros((2, count)))
 
-    def _step(self, walkers: _Walkers) -> tuple[_Walkers, _Rates]:
-        before = walkers.branch
-        after, rates = _advance((self.system, self.controls), before, self.width)
-        bend = np.where(before.fresh, 0.0, np.sqrt(_sag(self.system, before, after)))
-        tired = (after.end == End.RUNNING) & (walkers.tries >= _MAX_TRIES)
-        after = replace(after, end=np.where(tired, int(End.STALLED), after.end))
-        walkers = replace(walkers, branch=after, bend=walkers.bend + bend, tries=walkers.tries + 1)
-        return walkers, rates
-
-    def _sort_out(self, walkers: _Walkers, rates: _Rates) -> None:
+    def _sort_out(self, walkers: Walkers, rates: Rates) -> None:
         end = walkers.branch.end
         for chosen, handle in (
             (end == End.RUNNING, self._walkers.append),
@@ -144,7 +102,7 @@ class Front:
             if chosen.any():
                 handle(walkers if chosen.all() else take(walkers, chosen))
 
-    def _node_rows(self, walkers: _Walkers, code: np.ndarray, role: Any) -> dict[str, np.ndarray]:
+    def _node_rows(self, walkers: Walkers, code: np.ndarray, role: Any) -> dict[str, np.ndarray]:
         branch = walkers.branch
         return {
             "w": branch.w,
@@ -156,7 +114,7 @@ class Front:
             "inertia": branch.inertia,
         }
 
-    def vertex_rows(self, walkers: _Walkers) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    def vertex_rows(self, walkers: Walkers) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The nodes at which edges met an event, and the position and slot that lead back."""
         skeleton, label = self.skeleton, walkers.branch.label
         upper = label >= skeleton.extra
@@ -170,7 +128,7 @@ class Front:
         position = np.argmax(rows["codes"] == code[:, None], axis=1)
         return rows, np.column_stack([position, slot])
 
-    def _reach_vertices(self, walkers: _Walkers, rates: _Rates) -> None:
+    def _reach_vertices(self, walkers: Walkers, rates: Rates) -> None:
         rows, back = self.vertex_rows(walkers)
         known = self.skeleton.nodes.count
         stops = np.column_stack([self.skeleton.find_or_add(**rows), back])
@@ -185,7 +143,7 @@ class Front:
             self._go_on_along_the_grid(walkers.branch, rates, stops, usable)
 
     def _go_on_along_the_grid(
-        self, arrived: Branch, rates: _Rates, stops: np.ndarray, usable: np.ndarray
+        self, arrived: Branch, rates: Rates, stops: np.ndarray, usable: np.ndarray
     ) -> None:
         """Edges that leave a wall stay on the sheet that reached it. All is known of their start,
         which spares each the step in which it would settle there."""
@@ -238,10 +196,10 @@ class Front:
         )
         nodes.links[tuple(origins.T)] = TRIED
         self._walkers.append(
-            _Walkers(branch, origins, edge["codes"], edge["place"], *np.zeros((2, len(source))))
+            Walkers(branch, origins, edge["codes"], edge["place"], *np.zeros((2, len(source))))
         )
 
-    def _reach_folds(self, walkers: _Walkers) -> None:
+    def _reach_folds(self, walkers: Walkers) -> None:
         skeleton, branch = self.skeleton, walkers.branch
         middle, metric = (branch.w + branch.beyond) / 2, self.system.metric(branch.w)
         located, found = middle.copy(), np.zeros(len(middle), bool)
@@ -273,7 +231,7 @@ class Front:
         self.past_bifurcations += zip(branch.beyond[crossing], rows["held"][crossing], strict=True)
         stops = np.column_stack([node, np.full(len(node), skeleton.d - 1), side])
         end = replace(branch, w=rows["w"])
-        bend = walkers.bend + np.sqrt(_sag(self.system, branch, end, to_fold=True))
+        bend = walkers.bend + np.sqrt(sag(self.system, branch, end, to_fold=True))
         skeleton.connect(walkers.origin, stops, bend**2)
         stops[:, 2] = 1 - side
         _, onward = np.unique(stops, axis=0, return_index=True)
@@ -283,7 +241,7 @@ class Front:
         if len(onward):
             self._start(stops[onward], branch.beyond[onward], tangent=tangent[onward])
 
-    def _reach_dead_ends(self, walkers: _Walkers) -> None:
+    def _reach_dead_ends(self, walkers: Walkers) -> None:
         skeleton, branch = self.skeleton, walkers.branch
         start = skeleton.nodes.w[walkers.origin[:, 0]]
         moved = np.abs((branch.w - start) / self.system.metric(start)).max(axis=1) > tolerances.RANK
@@ -335,23 +293,8 @@ class Front:
             pairs = np.column_stack([which[found], skeleton.find_or_add(**take(rows, found))])
             self.mirrors = np.vstack([self.mirrors, pairs])
 
-    def walk(self, walkers: _Walkers) -> _Walkers:
+    def walk(self, walkers: Walkers) -> Walkers:
         """Follow edges that belong to no skeleton to their ends."""
         while np.any(walkers.branch.end == End.RUNNING):  # bounded by the limit of tries
-            walkers, _ = self._step(walkers)
+            walkers, _ = step(self.system, self.controls, walkers, self.width)
         return walkers
-
-
-def _sag(system: System, before: Branch, after: Branch, to_fold: bool = False) -> np.ndarray:
-    """How far a step strays from its chord in scaled (x, alpha), from the tangents at its ends."""
-    n, _, d = system.sizes
-    shown = np.r_[:n, -d:0]
-    metric = system.metric(before.w)[:, shown]
-    chord = (after.w - before.w)[:, shown] / metric
-    sags = []
-    for tangent in (before.tangent,) if to_fold else (before.tangent, after.tangent):
-        direction = tangent[:, shown] / metric
-        direction /= np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
-        across = chord - direction * np.sum(direction * chord, axis=1, keepdims=True)
-        sags.append(np.linalg.norm(across, axis=1) / 4)
-    return np.nan_to_num(np.mean(sags, axis=0))

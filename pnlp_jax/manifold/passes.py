@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ..continuation.batches import Examined, concatenate
+from ..continuation import tolerances
+from ..continuation.batches import Examined, concatenate, settle
 from ..core.checkpoint import Checkpoint
 from ..core.status import Status
 from ..core.trees import take
 from . import seeding
 from .front import Front
 from .grid import Grid
+from .skeleton import Role
 
 _DEFAULT_TOL = {1: 2e-4, 2: 4e-3, 3: 1e-2, 4: 2.5e-2, 5: 0.1}  # by number of parameters
 _DEFAULT_NODES = 30_000  # the default tolerance is given up rather than exceed this
 _MAX_PASSES = 8
+_CHECKED_NODES = 1024
 _AIM = 0.6  # refinement aims at this share of the tolerance, so that one pass mostly does
 
 
@@ -35,6 +38,8 @@ def refine(
     missed = None if tol is None else Status.BUDGET
 
     passes, more, resumed = 0, None, checkpoint.restore()
+    if resumed is not None and not _solves(front.restored(resumed[3])):
+        resumed = None
     if resumed is not None:
         passes, seeds, more, growing, earlier = resumed
         front, complete = front.restored(growing), earlier and front.restored(earlier)
@@ -77,6 +82,15 @@ def refine(
     except KeyboardInterrupt:
         return complete or front, Status.INTERRUPTED
     return front, missed
+
+
+def _solves(front: Front) -> bool:
+    """Whether restored nodes solve the system. Another release may have scaled it otherwise."""
+    vertices = np.flatnonzero(front.skeleton.nodes.role == Role.VERTEX)
+    if not len(vertices):
+        return False
+    sample = front.query_nodes(vertices[:: -(-len(vertices) // _CHECKED_NODES)], 0)
+    return not np.any(settle(front.system, sample, front.width).residual > tolerances.RANK)
 
 
 def _growth(front: Front, finer: Grid) -> float:

@@ -126,8 +126,7 @@ class Atlas(eqx.Module):
         found = settle(system, Query.at_fixed_alpha(system, w, sheet, 60), self._width)
         good = (found.residual < tolerances.ZERO) & is_kept(system, found, self._keep)
         found = take(found, good & (separation(system, found.w, w) <= index.reach[simplices]))
-        kept = sorted(distinct(system, found.w, tolerances.RANK), key=lambda k: found.f[k])
-        return take(found, np.array(kept, int))
+        return take(found, distinct(system, found, tolerances.RANK))
 
     def __repr__(self) -> str:
         kinds = tally([region.kind for region in self.regions], Kind)

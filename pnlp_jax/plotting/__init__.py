@@ -43,7 +43,7 @@ def plot(result: Any, ax: "Axes | None" = None, **options: Any) -> "Axes":
     """Draw a result, and return the axes.
 
     Args:
-        result: What `sweep`, `trace`, `explore`, `homotopy`, `atlas` or `solve_bilevel` returned.
+        result: Any result of this library.
         ax: Where to draw. The default is a new figure.
         **options: ``show=`` chooses what is drawn: ``"f"``, or a variable by its name
             (``"u[0]"``) or its place in the flattened ``u``. For curves it may also be a pair,

@@ -14,8 +14,9 @@ from ..applications.pareto import ParetoFront
 from ..bilevel.problem import Bilevel, lift
 from ..bilevel.solve import BilevelSolution
 from ..continuation.fritz_john import System
+from ..core.checks import require_float64
 from ..core.codec import Detached
-from ..core.compile import prepare, require_float64
+from ..core.compile import prepare
 from ..core.kernel import kernel
 from ..core.model import Layout, Model
 from ..core.points import Points

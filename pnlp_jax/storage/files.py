@@ -4,8 +4,8 @@ from typing import Any
 
 from ..core import archive
 from ..core.archive import LoadError, PathLike
+from ..core.checks import require_positive
 from ..core.codec import Decoder, Encoder
-from ..core.compile import require_positive
 from .attach import RESULTS, Mismatch, attach, evidence
 
 

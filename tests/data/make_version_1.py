@@ -25,3 +25,5 @@ if __name__ == "__main__":
         path = here / "version_1" / f"{name}.npz"
         pn.save(path, examples.result(name))
         print(f"{path.name}: {path.stat().st_size:,} bytes", flush=True)
+    for name, (run, budget) in ({} if sys.argv[1:] else examples.UNFINISHED).items():
+        run(checkpoint=here / "version_1" / f"checkpoint_{name}.npz", **budget)
