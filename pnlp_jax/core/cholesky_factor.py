@@ -40,14 +40,16 @@ def cholesky_factor(lin: Linearisation, scale: Scale, weights: Weights) -> Chole
     stiffness = jnp.minimum(weights.stiffness, cap * scale.f / scale.c / scale.c)
     stiffness, free = stored((stiffness, free))
     weighted = stored(lin.jacobian * stiffness[:, None])
-    if n <= _LARGEST_VECTORISED:
-        matrix = lin.hessian + stored(jnp.sum(weighted[:, :, None] * lin.jacobian[:, None], axis=0))
+    if max(lin.jacobian.shape[:2]) <= _LARGEST_VECTORISED:
+        # Written out, because XLA hands a reduction of this shape to a library that is slow at it.
+        rows = zip(weighted, lin.jacobian, strict=True)
+        matrix = sum((left[:, None] * right[None] for left, right in rows), lin.hessian)
     else:
         matrix = lin.hessian + jnp.einsum("kib,kjb->ijb", weighted, lin.jacobian)
     identity = along(jnp.eye(n, dtype=matrix.dtype), scale.x)
     matrix = jnp.where(free[:, None] & free[None], matrix, identity)
     invert = _inverse_root_vectorised if n <= _LARGEST_VECTORISED else _inverse_root_lapack
-    root = stored(invert(matrix) * free[None])
+    root = stored(invert(stored(matrix)) * free[None])
     trace_of_inverse = jnp.sum(stored(jnp.sum(root**2, axis=0)) / scale.x**2, axis=0) * scale.f
     noise = 100 * Tolerances.of(root.dtype).eps * cap
     return CholeskyFactor(root, lin.jacobian, stiffness, 1 / trace_of_inverse, noise)
@@ -58,16 +60,16 @@ def _inverse_root_vectorised(matrix: Array) -> Array:
     n = matrix.shape[0]
     index = jnp.arange(n)[:, None]
 
-    def eliminate(k: Array, work: Array) -> Array:
+    def eliminate(work: Array, k: Array) -> tuple[Array, Array]:
         row = work[k]
-        inverse_pivot = 1 / row[k]
-        multipliers = jnp.where(index > k, row * inverse_pivot, 0.0)
-        cleared = jnp.where((index > k)[:, None] & (index == k)[None], 0.0, work)
-        return cleared - multipliers[:, None] * jnp.where(index == k, 1.0, row)[None]
+        # Stored, so that the update reads no other entry than its own, and can work in place.
+        multipliers, row, pivot = stored(
+            (jnp.where(index > k, row * (1 / row[k]), 0.0), jnp.where(index == k, 1.0, row), row[k])
+        )
+        return work * (index != k)[None] - multipliers[:, None] * row[None], pivot
 
-    work = jax.lax.fori_loop(0, n, eliminate, matrix, unroll=2)
+    work, pivots = jax.lax.scan(eliminate, matrix, jnp.arange(n))
     on_diagonal = index[:, None] == index[None]
-    pivots = jnp.sum(jnp.where(on_diagonal, work, 0.0), axis=1)
     unit_lower = jnp.where(index[:, None] > index[None], work, on_diagonal.astype(work.dtype))
     return unit_lower * jax.lax.rsqrt(pivots)[:, None]
 
