@@ -71,3 +71,27 @@ def test_the_reactor_has_its_known_values_and_slopes():
     (f, u), (_, slopes) = jax.jvp(swept, (alphas,), (along,))
     np.testing.assert_allclose(f[:4], [-0.1591144, -0.2296225, -0.2852399, -0.1411881], atol=1e-7)
     np.testing.assert_allclose(slopes["T"][1], (u["T"][4] - u["T"][5]) / (2 * step), rtol=1e-4)
+
+
+def test_cheap_controls_give_a_strict_minimum_with_exact_slopes():
+    """Their curvature is a billionth of the terminal cost's."""
+    count, price, step = 40, 1e-3, 2 / 40
+    problem, guess = pn.control_problem(
+        *(lambda x, u: jnp.array([x[1], u[0]]), lambda x, u: price * u @ u, np.zeros(2), 0.0),
+        duration=2.0,
+        intervals=count,
+        terminal_cost=lambda x: 1e3 * jnp.sum((x - 1) ** 2),
+        method="trapezoidal",
+    )
+    reach = step * np.array([step * (count - 0.5 - np.arange(count)), np.ones(count)])
+    gain = reach.T @ np.linalg.inv(reach @ reach.T + price * step / 1e3 * np.eye(2))
+    drift, start = np.array([[1, 2], [0, 1]]), np.array([0.3, -0.2])
+
+    def controls(start):
+        solution = pn.solve(problem, guess, start)
+        return solution.u["controls"][:, 0], solution
+
+    slopes, solution = jax.jacfwd(controls, has_aux=True)(start)
+    assert solution.kind == pn.Kind.MINIMUM
+    np.testing.assert_allclose(solution.u["controls"][:, 0], gain @ (1 - drift @ start), atol=1e-8)
+    np.testing.assert_allclose(slopes, -gain @ drift, atol=1e-7)

@@ -25,8 +25,7 @@ class CholeskyFactor(eqx.Module):
     inverse_root: Array
     jacobian: Array
     stiffness: Array
-    least_curvature: Array  # a lower bound on the scaled eigenvalues of the reduced Hessian
-    noise: float = eqx.field(static=True)  # below which that bound means nothing
+    least_curvature: Array  # a lower bound on the scaled eigenvalues of the reduced Hessian, or 0
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         force = top + transpose_times(self.jacobian, self.stiffness * bottom)
@@ -36,7 +35,8 @@ class CholeskyFactor(eqx.Module):
 
 def cholesky_factor(lin: Linearisation, scale: Scale, weights: Weights) -> CholeskyFactor:
     n, free = scale.x.shape[0], ~weights.pinned
-    cap = Tolerances.of(scale.x.dtype).cholesky_stiffness
+    tolerances = Tolerances.of(scale.x.dtype)
+    cap = tolerances.cholesky_stiffness
     stiffness = jnp.minimum(weights.stiffness, cap * scale.f / scale.c / scale.c)
     stiffness, free = stored((stiffness, free))
     weighted = stored(lin.jacobian * stiffness[:, None])
@@ -47,12 +47,15 @@ def cholesky_factor(lin: Linearisation, scale: Scale, weights: Weights) -> Chole
     else:
         matrix = lin.hessian + jnp.einsum("kib,kjb->ijb", weighted, lin.jacobian)
     identity = along(jnp.eye(n, dtype=matrix.dtype), scale.x)
-    matrix = jnp.where(free[:, None] & free[None], matrix, identity)
+    matrix = stored(jnp.where(free[:, None] & free[None], matrix, identity))
     invert = _inverse_root_vectorised if n <= _LARGEST_VECTORISED else _inverse_root_lapack
-    root = stored(invert(stored(matrix)) * free[None])
-    trace_of_inverse = jnp.sum(stored(jnp.sum(root**2, axis=0)) / scale.x**2, axis=0) * scale.f
-    noise = 100 * Tolerances.of(root.dtype).eps * cap
-    return CholeskyFactor(root, lin.jacobian, stiffness, 1 / trace_of_inverse, noise)
+    root = stored(invert(matrix) * free[None])
+    inverse_diagonal = stored(jnp.sum(root**2, axis=0))
+    least_curvature = 1 / (jnp.sum(inverse_diagonal / scale.x**2, axis=0) * scale.f)
+    # Rounding goes by each variable's own diagonal entry, which active rows make large.
+    condition = jnp.sum(inverse_diagonal * jnp.sum(matrix * identity, axis=0), axis=0)
+    trusted = 100 * tolerances.eps * condition < 1
+    return CholeskyFactor(root, lin.jacobian, stiffness, jnp.where(trusted, least_curvature, 0.0))
 
 
 def _inverse_root_vectorised(matrix: Array) -> Array:

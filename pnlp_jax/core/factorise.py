@@ -12,7 +12,6 @@ from .matrices import Sparse
 from .model import Model
 from .scaling import Scale
 from .staged_factor import staged_factor
-from .tolerances import Tolerances
 from .trees import zeros_like_result
 
 
@@ -40,7 +39,6 @@ def blank_factor(model: Model) -> SpectralFactor:
 class _StagedLanes(eqx.Module):
     factors: SpectralFactor  # with a leading batch axis
     least_curvature: Array
-    noise: float = eqx.field(static=True)
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         def one(factor: SpectralFactor, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -60,4 +58,4 @@ def factorise_batch(
         return cholesky_factor(lin, scale, weights)
     factors = jax.vmap(lambda *v: factorise(model, *v), -1)(lin, scale, weights)
     least = HEADROOM * jnp.nan_to_num(factors.curvatures[:, 0])
-    return _StagedLanes(factors, least, HEADROOM * Tolerances.of(least.dtype).curvature)
+    return _StagedLanes(factors, least)

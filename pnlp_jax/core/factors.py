@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .linearisation import Linearisation
-from .matrices import times, transpose_times
+from .matrices import largest, times, transpose_times
 from .scaling import Scale
 from .tolerances import Tolerances
 
@@ -23,6 +23,7 @@ from .tolerances import Tolerances
 HEADROOM = 8.0
 # Modes in the tangent space have less curvature than this, and the others at least 1/2.
 TANGENT_CURVATURE = 0.25
+_LEAST_ROUNDS = 4  # of refinement, which the multipliers need even when x no longer moves
 
 
 class Weights(eqx.Module):
@@ -74,19 +75,25 @@ class SpectralFactor(eqx.Module):
         rounds: int = 2,
         frozen: Array | bool = False,
     ) -> tuple[Array, Array]:
-        """Refine away the cap on the stiffness of active rows. Flat and `frozen` modes stay."""
+        """Refine away the cap on the stiffness of active rows, in at most so many `rounds`.
+
+        Flat and `frozen` modes stay.
+        """
         compliance = jnp.where(frozen, 0.0, self.pseudo_inverse())
 
-        def refine(_: int, solution: tuple[Array, Array]) -> tuple[Array, Array]:
-            dx, dy = solution
+        def refine(carry: tuple) -> tuple:
+            dx, dy, done, _ = carry
             more_x, more_y = self.solve(
                 top - times(lin.hessian, dx) - transpose_times(lin.jacobian, dy),
                 bottom - times(lin.jacobian, dx),
                 compliance,
             )
-            return dx + more_x, dy + more_y
+            dx, dy = dx + more_x, dy + more_y
+            matters = largest(more_x) > Tolerances.of(dx.dtype).rounding * largest(dx)
+            return dx, dy, done + 1, (done + 1 < rounds) & (matters | (done < _LEAST_ROUNDS - 1))
 
-        return jax.lax.fori_loop(0, rounds, refine, (jnp.zeros_like(top), jnp.zeros_like(bottom)))
+        start = jnp.zeros_like(top), jnp.zeros_like(bottom), 0, True
+        return jax.lax.while_loop(lambda carry: carry[-1], refine, start)[:2]
 
 
 def _reduce(lin: Linearisation, scale: Scale, weights: Weights) -> tuple[Array, ...]:

@@ -21,6 +21,7 @@ from .tolerances import Tolerances
 _MODES = 6
 _INVERSE_ITERATIONS = 2
 _SHIFT_GROWTH = 30.0
+_GUARD = 4.0  # roundings added to each diagonal entry, so that a flat direction has a factor
 
 
 def _inverse_root(matrix: Array) -> Array:
@@ -128,7 +129,7 @@ def staged_factor(
 ) -> StagedFactor:
     tolerances, unit = Tolerances.of(scale.x.dtype), HEADROOM * scale.f
     size, row_unit = jnp.where(weights.pinned, 0.0, scale.x), unit / scale.c / scale.c
-    stiffness = jnp.minimum(weights.stiffness / row_unit, tolerances.staged_stiffness)
+    stiffness = jnp.minimum(weights.stiffness / row_unit, tolerances.cholesky_stiffness)
     barrier = jnp.where(weights.pinned, 1.0, weights.barrier * size / unit * size)
 
     def scaled(matrix: Sparse, rows: Array) -> Sparse:
@@ -138,23 +139,24 @@ def staged_factor(
         scaled(lin.hessian, size / unit),
         scaled(lin.jacobian, jnp.sqrt(stiffness) / scale.c),
     )
-    blocks = _blocks(stages, hessian, rows, barrier)
+    # Rounding hurts each variable by a share of its own diagonal entry. A shift of the largest
+    # entry's share for all would drown the curvature of a cheap control.
+    squares = transpose_times(entrywise(jnp.square, rows), jnp.ones_like(stiffness))
+    guard = _GUARD * tolerances.eps * (1 + squares + barrier)
+    blocks = _blocks(stages, hessian, rows, barrier + guard)
+    least = tolerances.flat * tolerances.cholesky_stiffness
 
-    def failed(carry: tuple[_BlockCholesky, Array]) -> Array:
+    def failed(carry: tuple[_BlockCholesky, Array, Array]) -> Array:
         # No scaled eigenvalue lies below -1, so a larger shift cannot help.
         return ~jnp.isfinite(carry[0].roots.sum() + carry[0].corner.sum()) & (carry[1] < 1)
 
-    least = 10 * tolerances.eps * tolerances.staged_stiffness
-    missing = [jnp.full_like(part, jnp.nan) for part in blocks]
+    def attempt(carry: tuple[_BlockCholesky, Array, Array]) -> tuple[_BlockCholesky, Array, Array]:
+        shift = carry[2]
+        return _factorise(stages, blocks, shift), shift, jnp.maximum(shift * _SHIFT_GROWTH, least)
+
+    missing, zero = [jnp.full_like(part, jnp.nan) for part in blocks], jnp.zeros_like(unit)
     blank = _BlockCholesky(*missing, stages=stages)  # type: ignore[misc, arg-type]
-    cholesky, shift = jax.lax.while_loop(
-        failed,
-        lambda carry: (
-            _factorise(stages, blocks, carry[1] * _SHIFT_GROWTH),
-            carry[1] * _SHIFT_GROWTH,
-        ),
-        (blank, jnp.asarray(least / _SHIFT_GROWTH, size.dtype)),
-    )
+    cholesky, shift, _ = jax.lax.while_loop(failed, attempt, (blank, zero, zero))
 
     start = np.random.default_rng(0).normal(size=(size.size, _MODES)).astype(size.dtype)
     basis = jax.lax.fori_loop(
@@ -170,7 +172,7 @@ def staged_factor(
     modes = basis @ vectors
     lengths = jnp.linalg.norm(modes, axis=0)
     # A failed factorisation proves negative curvature, even if the modes have not found it yet.
-    proven = jnp.where(shift > 2 * least, -shift / _SHIFT_GROWTH, jnp.inf)
+    proven = jnp.where(shift > 2 * least, -shift / _SHIFT_GROWTH, jnp.where(shift > 0, 0, jnp.inf))
     return StagedFactor(
         modes=size[:, None] * modes,
         reactions=(jnp.sqrt(stiffness) * unit / scale.c)[:, None] * (across @ vectors),
@@ -181,5 +183,5 @@ def staged_factor(
         cholesky=cholesky,
         jacobian=lin.jacobian,
         size=size,
-        shifted_compliance=1 / (curvatures + shift * lengths**2),
+        shifted_compliance=1 / (curvatures + (shift + guard) @ modes**2),
     )

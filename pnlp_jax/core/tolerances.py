@@ -56,11 +56,6 @@ class Tolerances:
         return self.eps**-0.45
 
     @property
-    def staged_stiffness(self) -> float:
-        """The same for stages [1e8], whose rows are ill-conditioned by their sheer number."""
-        return self.eps**-0.51
-
-    @property
     def term_floor(self) -> float:
         """No row of the gradient is held to less than this share of the largest [1e-4]."""
         return self.eps**0.25

@@ -18,11 +18,11 @@ from ..core.trees import replace, select, take
 from . import active_set, neighbours
 from .active_set import Iterate, Outcome
 from .minimise import minimise
-from .refine import refine
+from .refine import Refinement, refine
 from .table import Record, Table
 
 _MAX_ROUNDS = 30  # on one point, before the full solver takes it
-_MAX_TRIES = 4  # rounds on one prediction, before the stride is shortened
+_MAX_TRIES = 4  # rounds on a prediction that is not closing in, before the stride is shortened
 _LEAST_STRIDE = 0.01
 _MAX_SLOPES = 16  # with more parameters, a neighbour's solution is used without its tangent
 _ENTRIES_PER_ROUND = 2**16  # lanes times matrix entries: what the cache holds
@@ -143,7 +143,7 @@ def solve_chunk(
         record = Record(outcome, alpha, base.lengths, result.slopes, place)
         kept = ~entering & (verified | advances)
         rows = table.write(pool.rows, record, pool.turn, first, entering, kept)
-        walk = _walk_on(walk, pool.turn, advances, result.lost)
+        walk = _walk_on(walk, pool.turn, advances, result)
 
         # The last few stragglers are cheaper to solve in full than to keep all lanes running for.
         straggling = (pool.admitted == count) & (jnp.sum(pool.busy & ~verified) <= lanes // 128)
@@ -168,8 +168,8 @@ def solve_chunk(
     return take(jax.vmap(table.unpack)(pool.rows).outcome, neighbours.inverse(order))
 
 
-def _walk_on(walk: _Walk, turn: Array, advances: Array, lost: Array) -> _Walk:
-    retreats = ~advances & (lost | (walk.tries + 1 >= _MAX_TRIES))
+def _walk_on(walk: _Walk, turn: Array, advances: Array, result: Refinement) -> _Walk:
+    retreats = ~advances & (result.lost | (walk.tries + 1 >= _MAX_TRIES) & ~result.close)
     stride = jnp.where(advances, 1.5 * walk.stride / (1 - walk.stride), walk.stride)
     return _Walk(
         base=jnp.where(advances, turn, walk.base),

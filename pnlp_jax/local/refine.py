@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..core.classification import classify_minimiser
 from ..core.factorise import BatchFactor, factorise_batch
+from ..core.factors import HEADROOM
 from ..core.fusion import stored
 from ..core.linearisation import Evaluation, Linearisation, evaluate, linearise
 from ..core.matrices import largest, times, transpose_times
@@ -47,6 +48,8 @@ def refine(
     start = active_set.hold_violated(point, lin.value, yardstick)
     factor = factorise_batch(model, lin, scale, start.weights)
 
+    least_credible = HEADROOM * tolerances.curvature
+
     def chord(_: int, carry: tuple) -> tuple:
         x, y, dx, dy, _ = carry
         x, y = x + dx, y + dy
@@ -71,7 +74,7 @@ def refine(
     )
     verified = (residual <= tol) & (error <= tol) & contracted
     verified &= largest((x - inside) / yardstick.x) <= tolerances.rounding
-    verified &= factor.least_curvature > factor.noise + _CURVATURE_DRIFT * moved
+    verified &= factor.least_curvature > least_credible + _CURVATURE_DRIFT * moved
     verified &= active_set.strictly_complementary(model, end, yardstick)
 
     # Far from the solution chord steps may diverge; then only Newton's own step is kept.
@@ -88,7 +91,7 @@ def refine(
         Outcome(end, value.f, residual, *touching, classify_minimiser(verified), status, status),
         active_set.release_and_pin(model, onward, yardstick),
         close,
-        ~(factor.least_curvature > factor.noise) | ~jnp.isfinite(first) | inconsistent,
+        ~(factor.least_curvature > least_credible) | ~jnp.isfinite(first) | inconsistent,
         _slopes(start, lin, factor),
     )
 

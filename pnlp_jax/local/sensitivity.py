@@ -20,6 +20,7 @@ from ..core.trees import is_traced, replace, take
 from .active_set import Iterate, Outcome
 
 _ENTRIES_PER_CHUNK = 2**20  # matrix entries factorised at once, which bounds the memory
+_REFINEMENTS = 100  # a staged factor is only a preconditioner, and may need many
 
 
 def without_derivatives(search: Callable[..., Any], *arguments: Any) -> Any:
@@ -173,7 +174,7 @@ def _tangent(
     change = jax.lax.custom_linear_solve(
         lambda change: jnp.concatenate(by_unknowns(split(change))[0]),
         -jnp.concatenate(drift),
-        lambda _, right: jnp.concatenate(factor.solve_exactly(lin, *split(right), rounds=4)),
+        lambda _, right: jnp.concatenate(factor.solve_exactly(lin, *split(right), _REFINEMENTS)),
         symmetric=True,
     )
     dx, dy = split(change)
