@@ -14,7 +14,7 @@ from ..core.compile import reject_reads_out_of_range
 from ..core.model import Layout, Model
 from ..core.problem import Function, require_functions
 from ..core.program import Program
-from ..core.trees import Packing, replace
+from ..core.trees import Packing, joined, replace
 
 CUTS = 3  # better responses that one run is held to
 
@@ -92,7 +92,7 @@ class Lifted(Model):
         gradient, f, c = self.follower.lagrangian_gradient(y, multipliers, x)
         cuts = jnp.where(self.cuts.used, f - self.rival_values(x, y), -1.0)
         rows = [upper_g, cuts, c[:count], -multipliers[:count], upper_h, c[count:], gradient]
-        return objective, jnp.concatenate(rows)
+        return objective, joined(rows)
 
     def with_cuts(self, cuts: Cuts) -> "Lifted":
         return replace(self, cuts=cuts)
@@ -136,7 +136,7 @@ def _level(bilevel: Bilevel, names: str, x: Packing, y: Packing) -> Model:
         objective = call_objective(names[0], getattr(bilevel, names[0]), arguments, dtype)
         rows = [call_constraints(n, getattr(bilevel, n), arguments, dtype) for n in names[1:]]
         sizes.extend(row.size for row in rows)
-        return objective, jnp.concatenate(rows)
+        return objective, joined(rows)
 
     shapes = (jax.ShapeDtypeStruct((part.size,), dtype) for part in (y, x))
     program, constants, _ = Program.trace(flat, *shapes)

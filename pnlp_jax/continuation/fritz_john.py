@@ -33,7 +33,7 @@ from ..core.matrices import largest
 from ..core.model import Model
 from ..core.scaling import Scale, measure_scale, measure_yardstick
 from ..core.tolerances import Tolerances
-from ..core.trees import replace
+from ..core.trees import joined, replace
 from . import tolerances
 
 
@@ -156,7 +156,7 @@ def _equations(system: System, sheet: Sheet, w: Array, gradient: Array, c: Array
     _, y, z, lam0, _ = system.split(w)
     stationarity = gradient * system.lengths + z
     rows = jnp.where(sheet.active, (c - system.c_offset) / system.c_scale, y)
-    return jnp.concatenate([stationarity, rows, (y @ y + z @ z + lam0**2 - 1)[None] / 2])
+    return joined([stationarity, rows, (y @ y + z @ z + lam0**2 - 1)[None] / 2])
 
 
 def equations(system: System, sheet: Sheet, w: Array) -> Array:
@@ -168,7 +168,7 @@ def equations(system: System, sheet: Sheet, w: Array) -> Array:
 def watched(system: System, sheet: Sheet, w: Array, c: Array, walls: Array) -> Array:
     x, y, z, lam0, alpha = system.split(w)
     model = system.model
-    values = jnp.concatenate(
+    values = joined(
         [
             jnp.where(sheet.active, y, (system.c_offset - c) / system.c_scale),
             jnp.where(sheet.side < 0, -z, (x - model.lower) / system.lengths),
@@ -207,7 +207,7 @@ def linearise_system(system: System, sheet: Sheet, w: Array) -> Local:
     by_alpha = lin.c_by_alpha[:d].T * system.alpha_scale
     c_rows = jnp.hstack([by_x, jnp.zeros((m, m + 1)), by_alpha]) / system.c_scale[:, None]
     rows = jnp.where(sheet.active[:, None], c_rows, jnp.eye(m, n + m + 1 + d, n))
-    norm = jnp.concatenate([scaled.z, scaled.y, scaled.lam0[None], jnp.zeros(d)])
+    norm = joined([scaled.z, scaled.y, scaled.lam0[None], jnp.zeros(d)])
     errors = _equations(system, sheet, w, lin.value.gradient, lin.value.c)
     return Local(w, lin, errors, jnp.vstack([stationarity, rows, norm]), c_rows)
 
@@ -217,7 +217,7 @@ def watch_slopes(system: System, sheet: Sheet, local: Local, change: Array) -> A
     n, m, _ = system.sizes
     own, by_alpha = change[:n], change[n + m + 1 :]
     stretch = system.metric(local.w)[:n] / system.lengths
-    return jnp.concatenate(
+    return joined(
         [
             jnp.where(sheet.active, change[n : n + m], -local.c_rows @ change),
             own * jnp.where(sheet.side < 0, -1.0, stretch),
@@ -246,7 +246,7 @@ def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
     rows = jnp.where(sheet.active, jnp.minimum(yardstick.y * system.c_scale, 1.0), gaps)
     forces = jnp.minimum(yardstick.gradient * system.lengths, 1.0)
     bounds = jnp.where(sheet.side != 0, forces, yardstick.x / system.lengths)
-    return jnp.concatenate([rows, bounds, bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
+    return joined([rows, bounds, bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
 
 
 def _drift(system: System, local: Local) -> Array:

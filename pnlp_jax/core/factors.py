@@ -18,6 +18,7 @@ from .linearisation import Linearisation
 from .matrices import largest, times, transpose_times
 from .scaling import Scale
 from .tolerances import Tolerances
+from .trees import joined
 
 # Shrinks the Hessian's eigenvalues until they cannot mix with the stiff modes, which lie at 1.
 HEADROOM = 8.0
@@ -108,7 +109,7 @@ def _reduce(lin: Linearisation, scale: Scale, weights: Weights) -> tuple[Array, 
     stiffness = jnp.minimum(weights.stiffness / row_unit, Tolerances.of(size.dtype).stiffness)
     barrier = jnp.where(weights.pinned, 1.0, weights.barrier * size / unit * size)
     rows = (jnp.sqrt(stiffness) / scale.c)[:, None] * lin.jacobian * size
-    q, _ = jnp.linalg.qr(jnp.vstack([rows, jnp.diag(jnp.sqrt(1 + barrier))]))
+    q, _ = jnp.linalg.qr(joined([rows, jnp.diag(jnp.sqrt(1 + barrier))]))
     across, basis = q[:m], q[m:] / jnp.sqrt(1 + barrier)[:, None]
     hessian = size[:, None] * (lin.hessian / unit) * size + jnp.diag(barrier)
     reduced = across.T @ across + basis.T @ hessian @ basis

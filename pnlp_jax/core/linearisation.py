@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 
 from .matrices import Matrix, Sparse, entries, transpose_times
 from .model import Model
+from .trees import joined
 
 
 def along(vector: ArrayLike, like: Array) -> Array:
@@ -68,7 +69,7 @@ def linearise(
     With `sparse`, a model that has stages gets sparse matrices.
     """
     n, d = x.shape[0], alpha.shape[0]
-    varied = jnp.concatenate([x, alpha[: d * in_alpha], *([] if lam0 is None else [lam0[None]])])
+    varied = joined([x, alpha[: d * in_alpha], *([] if lam0 is None else [lam0[None]])])
 
     def gradient(varied: Array) -> tuple[Array, Array, Array]:
         parameters = varied[n : n + d] if in_alpha else alpha

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .fusion import stored
+from .trees import joined
 
 _LONG_LINE = 32
 
@@ -40,11 +41,11 @@ class Pattern:
     def reduce(self, operation: Callable[..., Array], data: Array, keep: int) -> Array:
         """Reduce each row (`keep` = 0) or column. It gathers, because XLA scatters slowly."""
         tables, order = self._lines[keep]
-        return jnp.concatenate([operation(padded(data)[table], axis=1) for table in tables])[order]
+        return joined([operation(padded(data)[table], axis=1) for table in tables])[order]
 
 
 def padded(data: Array, value: float = 0.0) -> Array:
-    return jnp.concatenate([data, jnp.full((1, *data.shape[1:]), value, data.dtype)])
+    return joined([data, jnp.full((1, *data.shape[1:]), value, data.dtype)])
 
 
 def group_table(group: np.ndarray, count: int) -> np.ndarray:

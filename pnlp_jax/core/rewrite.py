@@ -2,8 +2,7 @@
 
 - What is computed twice is computed once. Often f and g both simulate the same dynamics.
 - An array that is read entry by entry is split once, so its gradient is one concatenation.
-- Empty parts of concatenations are dropped. On one core, a chain of them makes XLA fail with
-  "No registered implementation for untyped custom call".
+- Empty parts of concatenations are dropped: see `joined`.
 - Sines, and values at the end of long chains, are marked as costly. Otherwise XLA computes them
   again for every use, and the code for a Python loop grows with the square of its length.
 """
@@ -20,6 +19,7 @@ from jaxtyping import Array
 
 from .fingerprint import fingerprint
 from .fusion import costly, costly_cos, costly_sin, opaque_one
+from .trees import joined
 
 _LONGEST_CHAIN = 24  # cheap operations that may be repeated for each use of their result
 _CHEAP = {"add", "add_any", "sub", "mul", "neg", "integer_pow", "square", "max", "min", "select_n"}
@@ -98,8 +98,8 @@ class _Rewriter:
         name, values = equation.primitive.name, list(map(self._read, inputs))
         if name in _WAVES and _is_real(values[0]):
             return [_WAVES[name](values[0], self._one)]
-        if name == "concatenate" and (parts := [value for value in values if jnp.size(value)]):
-            return [jax.lax.concatenate(parts, equation.params["dimension"])]
+        if name == "concatenate":
+            return [joined(values, equation.params["dimension"])]
         entry = _entry_read(equation)
         if (
             entry is not None

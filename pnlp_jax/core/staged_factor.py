@@ -17,6 +17,7 @@ from .matrices import Sparse, entrywise, padded, times, transpose_times
 from .scaling import Scale
 from .stages import Stages
 from .tolerances import Tolerances
+from .trees import joined
 
 _MODES = 6
 _INVERSE_ITERATIONS = 2
@@ -56,7 +57,7 @@ class _BlockCholesky(eqx.Module):
         rest = self.corner.T @ (self.corner @ rest)
         half -= jnp.einsum("spb,pk->sbk", self.edge, rest)
         band = jax.lax.scan(backward, first, (self.roots, self.below, half), reverse=True)[1]
-        return jnp.concatenate([band.reshape(-1, right.shape[1]), rest])[stages.place]
+        return joined([band.reshape(-1, right.shape[1]), rest])[stages.place]
 
 
 def _factorise(stages: Stages, blocks: tuple, shift: Array) -> _BlockCholesky:
@@ -86,7 +87,7 @@ def _blocks(stages: Stages, hessian: Sparse, rows: Sparse, barrier: Array) -> tu
         return padded(matrix.data)[matrix.pattern.find(down[..., :, None], across[..., None, :])]
 
     def from_last(part: Array) -> Array:
-        return jnp.concatenate([jnp.zeros_like(part[:1]), part[:-1]])
+        return joined([jnp.zeros_like(part[:1]), part[:-1]])
 
     windows = cut(rows, stages.rows, stages.windows)
     gram = jnp.einsum("sri,srj->sij", windows, windows)
@@ -164,7 +165,7 @@ def staged_factor(
     )
     bent, across = (jax.vmap(times, (None, 1), 1)(matrix, basis) for matrix in (hessian, rows))
     # As in the dense case, the stiff part is taken out before it can cost accuracy.
-    q = jnp.linalg.qr(jnp.vstack([across, jnp.sqrt(1 + barrier)[:, None] * basis]))[0]
+    q = jnp.linalg.qr(joined([across, jnp.sqrt(1 + barrier)[:, None] * basis]))[0]
     change = basis.T @ (q[len(across) :] / jnp.sqrt(1 + barrier)[:, None])
     across, bent, basis = q[: len(across)], bent @ change, basis @ change
     reduced = across.T @ across + basis.T @ (bent + barrier[:, None] * basis)

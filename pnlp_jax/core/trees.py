@@ -122,6 +122,12 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index] if is_numeric(leaf) else leaf, tree)
 
 
+def joined(parts: Any, axis: int = 0) -> Array:
+    """`jnp.concatenate` without the empty parts. On one core, a chain of concatenations with such
+    parts makes XLA fail with "No registered implementation for untyped custom call"."""
+    return jnp.concatenate([part for part in parts if jnp.size(part)] or parts, axis)
+
+
 def replace(module: T, **changes: Any) -> T:
     return dataclasses.replace(module, **changes)  # type: ignore[type-var]
 

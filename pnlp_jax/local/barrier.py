@@ -18,7 +18,7 @@ from ..core.matrices import largest, times
 from ..core.model import Model
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
-from ..core.trees import replace
+from ..core.trees import joined, replace
 from .active_set import Iterate
 
 _TO_BOUNDARY = 0.995  # the share of the way to a boundary that one step may go
@@ -70,7 +70,7 @@ def _split(model: Model, state: Barrier, c: Array) -> tuple[Array, Array]:
 def _merit(model: Model, state: Barrier, x: Array, f: Array, c: Array) -> Array:
     excess, slack = _split(model, state, c)
     cost = jnp.sum(state.penalty * excess - _lowest_multiplier(model, state) * slack)
-    logs = jnp.sum(jnp.log(jnp.concatenate([excess, slack, _gaps(model, x)[0].ravel()])))
+    logs = jnp.sum(jnp.log(joined([excess, slack, _gaps(model, x)[0].ravel()])))
     return f + cost - state.mu * logs
 
 

@@ -15,7 +15,7 @@ from ..core.model import Model
 from ..core.scaling import measure_scale, measure_yardstick
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..core.trees import replace, select
+from ..core.trees import joined, replace, select
 from . import active_set
 from .active_set import Iterate, Outcome
 
@@ -109,6 +109,6 @@ def _slopes(point: Iterate, lin: Linearisation, factor: BatchFactor) -> Array:
     def slope(gradient: Array, c: Array) -> Array:
         drift = replace(lin, value=Evaluation(gradient, lin.value.f, c))
         change = _after_step(origin, drift, *factor.solve(-gradient, -c))
-        return jnp.concatenate([change.x, change.y, change.z])
+        return joined([change.x, change.y, change.z])
 
     return jax.vmap(slope)(lin.gradient_by_alpha, lin.c_by_alpha)

@@ -16,7 +16,7 @@ from ..core.model import Model
 from ..core.points import Solution, point_fields
 from ..core.scaling import measure_scale, natural_lengths
 from ..core.status import Status
-from ..core.trees import is_traced, replace, take
+from ..core.trees import is_traced, joined, replace, take
 from .active_set import Iterate, Outcome
 
 _ENTRIES_PER_CHUNK = 2**20  # matrix entries factorised at once, which bounds the memory
@@ -82,9 +82,9 @@ def to_solution(model: Model, alphas: Array, outcome: Outcome) -> Solution:
         x,
         alphas,
         y,
-        jnp.concatenate([jnp.where(at_lower, -z, 0.0), jnp.where(at_upper, z, 0.0)], axis=-1),
+        joined([jnp.where(at_lower, -z, 0.0), jnp.where(at_upper, z, 0.0)], axis=-1),
         outcome.touching,
-        jnp.concatenate([model.fixed | (s * outcome.touching_side > 0) for s in (-1, 1)], axis=-1),
+        joined([model.fixed | (s * outcome.touching_side > 0) for s in (-1, 1)], axis=-1),
         jnp.ones_like(f),
     )
     none = jnp.zeros_like(outcome.kind)
@@ -172,9 +172,9 @@ def _tangent(
     factor = factorise(frozen, lin, scale, point.weights)
     # One vector, because JAX cannot transpose a solve whose right side is constant in part.
     change = jax.lax.custom_linear_solve(
-        lambda change: jnp.concatenate(by_unknowns(split(change))[0]),
-        -jnp.concatenate(drift),
-        lambda _, right: jnp.concatenate(factor.solve_exactly(lin, *split(right), _REFINEMENTS)),
+        lambda change: joined(by_unknowns(split(change))[0]),
+        -joined(drift),
+        lambda _, right: joined(factor.solve_exactly(lin, *split(right), _REFINEMENTS)),
         symmetric=True,
     )
     dx, dy = split(change)

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from ..core.fusion import stored
 from ..core.model import Model
 from ..core.status import Status
+from ..core.trees import joined
 from .active_set import Iterate, Outcome
 
 
@@ -42,7 +43,7 @@ class Table:
     def pack(self, record: Record) -> Array:
         lanes = record.outcome.f.shape
         pairs = zip(jax.tree.leaves(record), self._leaves, strict=True)
-        return jnp.concatenate([a.reshape(b.size, *lanes).astype(self._dtype) for a, b in pairs])
+        return joined([a.reshape(b.size, *lanes).astype(self._dtype) for a, b in pairs])
 
     def unpack(self, columns: Array) -> Record:
         leaves, start = [], 0
