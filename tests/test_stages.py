@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial import ConvexHull
 
 import pnlp_jax as pn
 from pnlp_jax.core.compile import prepare
@@ -95,3 +96,18 @@ def test_cheap_controls_give_a_strict_minimum_with_exact_slopes():
     assert solution.kind == pn.Kind.MINIMUM
     np.testing.assert_allclose(solution.u["controls"][:, 0], gain @ (1 - drift @ start), atol=1e-8)
     np.testing.assert_allclose(slopes, -gain @ drift, atol=1e-7)
+
+
+def test_a_taut_string_over_an_obstacle_is_its_concave_envelope():
+    t = np.linspace(0, 1, 202)
+    floor = 0.15 * np.sin(9 * t[1:-1]) - 0.1
+
+    def length(u, _):
+        return jnp.sum(jnp.hypot(t[1], jnp.diff(jnp.pad(u, 1))))
+
+    solution = pn.solve(pn.Problem(length, lower=floor), np.zeros(200))
+    corners = np.column_stack([t, np.pad(floor, 1)])
+    hull = corners[np.sort(ConvexHull(corners).vertices)]
+    assert solution.success
+    envelope = np.interp(t[1:-1], *hull[hull[:, 1] >= 0].T)
+    np.testing.assert_allclose(solution.u, envelope, atol=1e-9)

@@ -131,6 +131,7 @@ def staged_factor(
     tolerances, unit = Tolerances.of(scale.x.dtype), HEADROOM * scale.f
     size, row_unit = jnp.where(weights.pinned, 0.0, scale.x), unit / scale.c / scale.c
     stiffness = jnp.minimum(weights.stiffness / row_unit, tolerances.cholesky_stiffness)
+    stiffness = jnp.where(jnp.isinf(weights.stiffness), tolerances.staged_stiffness, stiffness)
     barrier = jnp.where(weights.pinned, 1.0, weights.barrier * size / unit * size)
 
     def scaled(matrix: Sparse, rows: Array) -> Sparse:

@@ -56,6 +56,11 @@ class Tolerances:
         return self.eps**-0.45
 
     @property
+    def staged_stiffness(self) -> float:
+        """That of an active row among stages [1e5], whose curvatures shrink with a stage's length."""
+        return min(self.cholesky_stiffness, 1e5)
+
+    @property
     def term_floor(self) -> float:
         """No row of the gradient is held to less than this share of the largest [1e-4]."""
         return self.eps**0.25

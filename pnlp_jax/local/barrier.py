@@ -95,6 +95,11 @@ def begin(
     """`boldness` is 1 for a cold start. Less keeps the first steps near x."""
     natural_y = scale.f / (scale.c + jnp.abs(lin.value.c) / 10)
     mu = 1e-2 * boldness**2 * scale.f
+    if model.program.stages:
+        # Differences between neighbours make f's curvature dwarf its slope. A barrier as strong
+        # as that curvature would carry the whole chain far away.
+        slope = largest(lin.objective_gradient(state.y) * scale.x)
+        mu *= jnp.clip(slope / scale.f, Tolerances.of(mu.dtype).term_floor, 1.0)
     state = replace(state, mu=mu, penalty=_PENALTY_MARGIN * natural_y, radius=boldness)
     _, slack = _split(model, state, lin.value.c)
     gaps, counts = _gaps(model, state.x)

@@ -17,6 +17,7 @@ from .active_set import Iterate, Outcome
 _MAX_STRIKES = 3  # steps that fail to shrink before the guess is given up
 _SLOW_BUT_REGULAR = 6  # more linearly shrinking steps than this betray a singular Hessian
 _WANDER = 1e-4
+_STAGED_REFINEMENTS = 30  # at most; a staged factor holds its rows only loosely
 _PATIENCE = 30  # after this many, a small residual is enough
 
 
@@ -68,7 +69,8 @@ def step(
     # Along a nearly flat mode, a force that is mere noise would send the point wandering.
     forces = jnp.abs(factor.forces(-lin.value.gradient, -lin.value.c))
     frozen = (forces < limits.noise / 100) & (forces > _WANDER * jnp.abs(factor.curvatures))
-    dx, dy = factor.solve_exactly(lin, -lin.value.gradient, -lin.value.c, frozen=frozen)
+    rounds = _STAGED_REFINEMENTS if model.program.stages else 2
+    dx, dy = factor.solve_exactly(lin, -lin.value.gradient, -lin.value.c, rounds, frozen)
     # With no slope in f the multipliers are exactly zero, which rounding would hide.
     level = largest(lin.objective_gradient(point.y) * scale.x) <= tolerances.flat * scale.f
     dy = jnp.where(level & (largest(dx / scale.x) < tolerances.eps**0.25), -point.y, dy)
