@@ -57,7 +57,7 @@ class Tolerances:
 
     @property
     def staged_stiffness(self) -> float:
-        """That of an active row among stages [1e5], whose curvatures shrink with a stage's length."""
+        """That of an active row among stages [1e5], where curvatures can be very small."""
         return min(self.cholesky_stiffness, 1e5)
 
     @property

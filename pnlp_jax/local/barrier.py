@@ -97,9 +97,10 @@ def begin(
     mu = 1e-2 * boldness**2 * scale.f
     if model.program.stages:
         # Differences between neighbours make f's curvature dwarf its slope. A barrier as strong
-        # as that curvature would carry the whole chain far away.
-        slope = largest(lin.objective_gradient(state.y) * scale.x)
-        mu *= jnp.clip(slope / scale.f, Tolerances.of(mu.dtype).term_floor, 1.0)
+        # as that curvature would carry the whole chain far away. A zero slope says nothing.
+        tolerances = Tolerances.of(mu.dtype)
+        share = largest(lin.objective_gradient(state.y) * scale.x) / scale.f
+        mu *= jnp.where(share > tolerances.rounding, jnp.clip(share, tolerances.term_floor, 1), 1)
     state = replace(state, mu=mu, penalty=_PENALTY_MARGIN * natural_y, radius=boldness)
     _, slack = _split(model, state, lin.value.c)
     gaps, counts = _gaps(model, state.x)
