@@ -131,12 +131,15 @@ def check_curve(seed):
     if not curve.success:
         return "reported"
     for t in np.append(random.uniform(*interval, 3), (heights[:3] + heights[1:4]) / 2):
-        if np.abs(heights - t).min() < 1e-11:  # `at` takes a t this close for the fold's own
-            continue
         roots = np.roots(np.polysub(p, [t]))
         expected = np.sort([*roots.real[(roots.imag == 0) & (roots.real < limit)], limit])
         found = np.sort(np.asarray(curve.at(t).u)[:, 0] / u_unit[0])
-        if found.shape != expected.shape or not np.allclose(found, expected, atol=1e-6):
+        if np.abs(heights - t).min() < 1e-11:
+            # This close to a fold, `at` gives the fold for the roots beside it.
+            gaps = np.abs(found[:, None] - expected)
+            if not found.size or max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) > 1e-3:
+                return "WRONG"
+        elif found.shape != expected.shape or not np.allclose(found, expected, atol=1e-6):
             return "WRONG"
     folds = np.sum(np.asarray(curve.singular.type) == 3)
     return "right" if folds == np.sum(turns < limit) else "WRONG"

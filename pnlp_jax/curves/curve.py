@@ -1,6 +1,7 @@
 """The result of `trace`."""
 
 import collections
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -106,9 +107,7 @@ class Curve(eqx.Module):
 
     def at(self, t: float) -> Points:
         """Every distinct point of the curve at `t`, to full accuracy, by rising f."""
-        points, singular, _, _ = self.slices(np.array([checked_scalar(t, "t")]))
-        kept = distinct(self._system, points)
-        return to_points(self._system, take(points, kept), singular[kept])
+        return distinct_at(self._system, self.slices, t)
 
     def stored(self, rows: np.ndarray) -> Examined:
         """Some of `points`, in the form that the kernels use."""
@@ -192,6 +191,12 @@ class Curve(eqx.Module):
         if self.status not in (Status.SUCCESS, Status.UNBOUNDED) or not len(self.points):
             lines.append(Status(self.status).advice)
         return "\n  ".join(lines)
+
+
+def distinct_at(system: System, slices: Callable[[np.ndarray], tuple], t: float) -> Points:
+    points, singular, _, _ = slices(np.array([checked_scalar(t, "t")]))
+    kept = distinct(system, points)
+    return to_points(system, take(points, kept), singular[kept])
 
 
 def describe_singular(points: SingularPoints) -> str:

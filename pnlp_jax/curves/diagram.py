@@ -10,18 +10,16 @@ from ..continuation import tolerances
 from ..continuation.batches import Examined, concatenate
 from ..continuation.fritz_john import System
 from ..continuation.report import (
-    distinct,
     fields_of,
     is_minimiser,
     no_points,
     on_device,
     separation,
-    to_points,
 )
 from ..core.points import Points, Solution, tally
 from ..core.status import Status
 from ..core.trees import take
-from .curve import Curve, checked_scalar
+from .curve import Curve, distinct_at
 from .jump import Situation
 from .situations import NoJump
 
@@ -97,9 +95,7 @@ class Diagram(eqx.Module):
 
     def at(self, t: float) -> Points:
         """Every distinct point of all the curves at `t`, to full accuracy, by rising f."""
-        points, singular, _, _ = self.slices(np.array([checked_scalar(t, "t")]))
-        kept = distinct(self._system, points)
-        return to_points(self._system, take(points, kept), singular[kept])
+        return distinct_at(self._system, self.slices, t)
 
     def slices(self, ts: np.ndarray) -> tuple[Examined, np.ndarray, np.ndarray, np.ndarray]:
         """As `Curve.slices`, with the branches of all curves numbered in a row."""
