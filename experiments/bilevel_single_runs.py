@@ -19,10 +19,10 @@ import numpy as np
 
 import pnlp_jax as pn
 from bilevel_collection import AGREEMENT_IN_F, all_cases, chosen, in_shared_shape
+from pnlp_jax.backend.kernel import kernel
 from pnlp_jax.bilevel.penalty import FREE, RELAXED
 from pnlp_jax.bilevel.problem import Lifted, lift
 from pnlp_jax.bilevel.run import Run, run
-from pnlp_jax.core.kernel import kernel
 from pnlp_jax.problems import BilevelCase
 from report import print_header, print_row
 

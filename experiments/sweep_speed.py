@@ -15,13 +15,13 @@ import numpy as np
 import own_models
 import peers
 import pnlp_jax as pn
-from pnlp_jax.core.compile import prepare
+from pnlp_jax.backend.kernel import kernel
 from pnlp_jax.core.factorise import factorise_batch
-from pnlp_jax.core.kernel import kernel
-from pnlp_jax.core.linearisation import linearise
 from pnlp_jax.core.scaling import Scale
 from pnlp_jax.local.active_set import Iterate
-from pnlp_jax.local.pool import lanes_for
+from pnlp_jax.model.compile import prepare
+from pnlp_jax.model.linearisation import linearise
+from pnlp_jax.sweeps.pool import lanes_for
 from report import print_header, print_row, recorded_compilations, timed
 
 CASES = ("projection", "oscillator", "oscillator-30", *own_models.MODELS)

@@ -8,10 +8,8 @@ from .applications.minimax import Minimax, minimax
 from .applications.pareto import ParetoFront, pareto
 from .bilevel.problem import Bilevel
 from .bilevel.solve import BilevelSolution, solve_bilevel
-from .core.archive import LoadError
 from .core.classification import Kind
 from .core.points import Points, Solution
-from .core.problem import Problem
 from .core.status import Status
 from .curves.arcs import Ending
 from .curves.curve import Curve
@@ -24,14 +22,16 @@ from .curves.perturb import perturb
 from .curves.sensitivity import locate_singular
 from .curves.situations import NoJump
 from .curves.trace import trace
+from .fileformat.archive import LoadError
 from .local.solve import solve
-from .local.sweep import sweep
 from .manifold.atlas import atlas
 from .manifold.regions import Meaning
 from .manifold.result import Atlas
+from .model.problem import Problem
 from .plotting import plot
 from .storage.export import save_mesh, table
 from .storage.files import load, save
+from .sweeps.sweep import sweep
 
 __all__ = [
     "Adequacy",

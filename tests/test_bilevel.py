@@ -9,12 +9,12 @@ from nonconvex_bilevel import AGREEMENT, GAMES, random_game
 from quadratic_bilevel import NX, NY, padded
 
 import pnlp_jax as pn
+from pnlp_jax.backend.kernel import kernel
+from pnlp_jax.backend.trees import take
 from pnlp_jax.bilevel.penalty import RELAXED
 from pnlp_jax.bilevel.problem import lift
 from pnlp_jax.bilevel.run import run
-from pnlp_jax.core.kernel import kernel
 from pnlp_jax.core.scaling import Scale
-from pnlp_jax.core.trees import take
 
 COLLECTION = pn.problems.bilevel_collection()
 

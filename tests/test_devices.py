@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import pnlp_jax as pn
-from pnlp_jax.core import kernel
-from pnlp_jax.core.trees import is_traced
+from pnlp_jax.backend import kernel
+from pnlp_jax.backend.trees import is_traced
 
 
 @pytest.fixture(scope="module")

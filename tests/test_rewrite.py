@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pnlp_jax.core.program import Program
+from pnlp_jax.model.program import Program
 
 
 def rollout(u):

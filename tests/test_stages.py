@@ -7,9 +7,9 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import pnlp_jax as pn
-from pnlp_jax.core.compile import prepare
-from pnlp_jax.core.linearisation import linearise
-from pnlp_jax.core.matrices import times, transpose_times
+from pnlp_jax.linalg.matrices import times, transpose_times
+from pnlp_jax.model.compile import prepare
+from pnlp_jax.model.linearisation import linearise
 
 N = 80
 SHUFFLE = np.random.default_rng(0).permutation(N)

@@ -20,7 +20,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pnlp_jax as pn
-from pnlp_jax.core import archive
+from pnlp_jax.fileformat import archive
 from pnlp_jax.storage.attach import RESULTS
 
 HERE = Path(__file__).parent

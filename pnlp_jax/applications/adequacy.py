@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..core.points import Points, inequality_labels
-from ..core.problem import Problem
 from ..core.status import Status
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.regions import Meaning, Region
 from ..manifold.result import Atlas
+from ..model.problem import Problem
 
 
 class Adequacy(eqx.Module):

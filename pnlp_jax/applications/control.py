@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.calls import call_constraints, call_objective
-from ..core.checks import require_positive
-from ..core.problem import Problem, require_functions
 from ..manifold.result import Atlas
+from ..model.calls import call_constraints, call_objective
+from ..model.checks import require_positive
+from ..model.problem import Problem, require_functions
 
 Stage = Callable[[Array, Array], Any]
 _METHODS = ("shooting", "trapezoidal")

@@ -11,13 +11,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
-from ..core.checks import require_positive
-from ..core.compile import prepare
-from ..core.model import Layout
+from ..backend.trees import lists_to_arrays, select, take
 from ..core.points import Solution
-from ..core.problem import Problem
-from ..core.trees import lists_to_arrays, select, take
-from ..local.sweep import sweep
+from ..model.checks import require_positive
+from ..model.compile import prepare
+from ..model.model import Layout
+from ..model.problem import Problem
+from ..sweeps.sweep import sweep
 
 Network = TypeVar("Network")
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..backend.trees import replace, take
 from ..continuation import fritz_john
 from ..continuation.batches import Examined
 from ..core.points import Points
-from ..core.problem import Function, Problem
 from ..core.status import Status
-from ..core.trees import replace, take
 from ..local.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
+from ..model.problem import Function, Problem
 from .second_opinion import lower_minimiser
 
 _SAMPLES = 4096

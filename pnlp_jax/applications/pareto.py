@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.calls import call_labelled
-from ..core.checks import checked_guess, require_float64, require_positive
-from ..core.compile import prepare
-from ..core.kernel import kernel
-from ..core.model import Model
-from ..core.problem import Problem
+from ..backend.kernel import kernel
+from ..backend.trees import Packing, replace, take
 from ..core.status import Status
-from ..core.trees import Packing, replace, take
 from ..curves.restarts import random_starts
 from ..local.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
+from ..model.calls import call_labelled
+from ..model.checks import checked_guess, require_float64, require_positive
+from ..model.compile import prepare
+from ..model.model import Model
+from ..model.problem import Problem
 from .second_opinion import lower_minimiser
 
 # A trace of every objective's sum keeps the front off points that are only weakly efficient.

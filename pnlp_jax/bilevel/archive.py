@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..core.matrices import largest
+from ..backend.trees import replace, zeros_like_result
 from ..core.status import Status
-from ..core.trees import replace, zeros_like_result
+from ..linalg.matrices import largest
 from .follower import Verdict
 from .problem import Cuts, Lifted
 from .run import Run, run

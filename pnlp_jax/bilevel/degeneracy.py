@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.trees import select
+from ..backend.trees import select
 from .penalty import HOLD_G, HOLD_MU, RELAXED
 
 MAX_NODES = 64

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.trees import select
+from ..backend.trees import select
 from .penalty import HOLD_G, HOLD_MU, RELAXED
 
 _SAME_LEVEL = 1e-9  # of the scaled F

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.devices import map_lanes
-from ..core.matrices import largest
-from ..core.model import Model
+from ..backend.devices import map_lanes
+from ..backend.trees import select
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..core.trees import select
+from ..linalg.matrices import largest
 from ..local.active_set import Outcome
 from ..local.barrier import violation
 from ..local.minimise import minimise
+from ..model.model import Model
 from .problem import CUTS, Cuts, Lifted
 
 _MAX_STEPS = 120

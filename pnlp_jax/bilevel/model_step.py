@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
-from ..core.trees import select
+from ..backend.trees import select
 
 _MAX_STEPS = 30
 _GAP = 1e-12

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.trees import replace, select, take
+from ..backend.trees import replace, select, take
 from .archive import LANES, Archive
 from .penalty import FREE, HOLD_G, HOLD_MU, RELAXED
 from .problem import Cuts, Lifted

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..core.calls import call_constraints, call_objective
-from ..core.checks import checked_guess
-from ..core.compile import reject_reads_out_of_range
-from ..core.model import Layout, Model
-from ..core.problem import Function, require_functions
-from ..core.program import Program
-from ..core.trees import Packing, joined, replace
+from ..backend.trees import Packing, joined, replace
+from ..model.calls import call_constraints, call_objective
+from ..model.checks import checked_guess
+from ..model.compile import reject_reads_out_of_range
+from ..model.model import Layout, Model
+from ..model.problem import Function, require_functions
+from ..model.program import Program
 
 CUTS = 3  # better responses that one run is held to
 

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..core.linearisation import Linearisation, linearise
-from ..core.matrices import largest
+from ..backend.trees import replace, select
 from ..core.scaling import Scale, measure_scale, natural_lengths
 from ..core.status import Status
-from ..core.trees import replace, select
+from ..linalg.matrices import largest
+from ..model.linearisation import Linearisation, linearise
 from . import degeneracy
 from .degeneracy import Tree
 from .dive import Dive, next_guide

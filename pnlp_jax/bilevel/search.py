@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.devices import map_lanes
+from ..backend.devices import map_lanes
+from ..backend.trees import replace, select, take
 from ..core.status import Status
-from ..core.trees import replace, select, take
 from ..local.active_set import Outcome
 from . import follower, plans
 from .archive import LANES, Archive

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..core.checks import require_float64, require_positive
-from ..core.kernel import kernel
+from ..backend.kernel import kernel
+from ..backend.trees import Packing, is_traced, take
 from ..core.points import shorten, tally
 from ..core.status import Status
-from ..core.trees import Packing, is_traced, take
 from ..local.active_set import Iterate, Outcome
 from ..local.sensitivity import to_solution, without_derivatives
+from ..model.checks import require_float64, require_positive
 from .archive import Archive
 from .problem import Bilevel, Lifted, lift
 from .run import MAX_STEPS, Run

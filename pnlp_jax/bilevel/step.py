@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.linearisation import Linearisation
-from ..core.matrices import largest
 from ..core.scaling import Scale
+from ..linalg.matrices import largest
+from ..model.linearisation import Linearisation
 from .model_step import model_step
 from .penalty import Penalty
 from .trials import Quadratic, best_trial

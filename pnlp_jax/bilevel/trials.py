@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..core.factors import TANGENT_CURVATURE, Weights, spectral_factor
-from ..core.linearisation import Evaluation, Linearisation
-from ..core.matrices import largest
 from ..core.scaling import Scale
+from ..linalg.matrices import largest
+from ..model.linearisation import Evaluation, Linearisation
 from .model_step import ModelStep
 from .penalty import Penalty
 

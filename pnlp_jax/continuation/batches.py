@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.devices import map_lanes
-from ..core.kernel import kernel
+from ..backend.devices import map_lanes
+from ..backend.kernel import kernel
 from . import folds, fritz_john, tolerances
 from .corrector import Corrected, closure, correct
 from .fritz_john import Sheet, System

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike
 
-from ..core.matrices import largest
-from ..core.trees import zeros_like_result
+from ..backend.trees import zeros_like_result
+from ..linalg.matrices import largest
 from . import fritz_john, tolerances
 from .fritz_john import Local, Sheet, System
 

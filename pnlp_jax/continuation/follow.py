@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.trees import replace, select
+from ..backend.trees import replace, select
 from . import events, fritz_john, tolerances
 from .corrector import Corrected, closure, correct, watched_at
 from .fritz_john import Sheet, System

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.trees import joined, replace
 from ..core.factors import (
     TANGENT_CURVATURE,
     SpectralFactor,
@@ -28,12 +29,11 @@ from ..core.factors import (
     count_curvatures,
     spectral_factor,
 )
-from ..core.linearisation import Linearisation, linearise
-from ..core.matrices import largest
-from ..core.model import Model
 from ..core.scaling import Scale, measure_scale, measure_yardstick
 from ..core.tolerances import Tolerances
-from ..core.trees import joined, replace
+from ..linalg.matrices import largest
+from ..model.linearisation import Linearisation, linearise
+from ..model.model import Model
 from . import tolerances
 
 

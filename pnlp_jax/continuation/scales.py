@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.kernel import kernel
-from ..core.linearisation import Evaluation, linearise
-from ..core.matrices import largest
-from ..core.model import Model
+from ..backend.kernel import kernel
+from ..backend.trees import replace
 from ..core.scaling import natural_lengths
-from ..core.trees import replace
+from ..linalg.matrices import largest
+from ..model.linearisation import Evaluation, linearise
+from ..model.model import Model
 from . import tolerances
 from .fritz_john import System
 

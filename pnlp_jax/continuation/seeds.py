@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Model
+from ..backend.trees import take
 from ..core.status import Status
-from ..core.trees import take
 from ..local.active_set import Iterate
+from ..model.model import Model
 from . import tolerances
 from .batches import Examined, Query, settle_with_derivatives, stack
 from .fritz_john import Sheet, System, held_labels

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..core.kernel import kernel
-from ..core.model import Model
+from ..backend.kernel import kernel
+from ..backend.trees import is_traced
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..core.trees import is_traced
 from ..local.minimise import minimise
 from ..local.solve import MAX_STEPS
+from ..model.model import Model
 from .fritz_john import Sheet, System
 
 KEEPS = ("minima", "critical", "all")

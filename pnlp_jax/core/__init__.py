@@ -1,1 +1,1 @@
-"""Problems, scaling, optimality systems, classification and result types."""
+"""The optimality system, its scales and tolerances, and the types of results."""

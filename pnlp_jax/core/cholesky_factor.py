@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from ..backend.fusion import stored
+from ..linalg.matrices import times, transpose_times
+from ..model.linearisation import Linearisation, along
 from .factors import (
     Weights,
 )
-from .fusion import stored
-from .linearisation import Linearisation, along
-from .matrices import times, transpose_times
 from .scaling import Scale
 from .tolerances import Tolerances
 

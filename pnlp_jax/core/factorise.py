@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.trees import zeros_like_result
+from ..linalg.matrices import Sparse
+from ..model.linearisation import Evaluation, Linearisation
+from ..model.model import Model
 from .cholesky_factor import CholeskyFactor, cholesky_factor
 from .factors import HEADROOM, SpectralFactor, Weights, spectral_factor
-from .linearisation import Evaluation, Linearisation
-from .matrices import Sparse
-from .model import Model
 from .scaling import Scale
 from .staged_factor import staged_factor
-from .trees import zeros_like_result
 
 
 def factorise(model: Model, lin: Linearisation, scale: Scale, weights: Weights) -> SpectralFactor:

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .linearisation import Linearisation
-from .matrices import largest, times, transpose_times
+from ..backend.trees import joined
+from ..linalg.matrices import largest, times, transpose_times
+from ..model.linearisation import Linearisation
 from .scaling import Scale
 from .tolerances import Tolerances
-from .trees import joined
 
 # Shrinks the Hessian's eigenvalues until they cannot mix with the stiff modes, which lie at 1.
 HEADROOM = 8.0

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.trees import is_traced, take
+from ..model.model import Layout
 from .classification import Kind
-from .model import Layout
 from .status import Status
-from .trees import is_traced, take
 
 
 class FritzJohn(eqx.Module):

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .linearisation import Linearisation
-from .matrices import diagonal, entrywise, largest, times, transpose_times
-from .model import Model
+from ..linalg.matrices import diagonal, entrywise, largest, times, transpose_times
+from ..model.linearisation import Linearisation
+from ..model.model import Model
 from .tolerances import Tolerances
 
 # An estimate within this factor of 1 is too rough to overrule the user's own units.

@@ -11,13 +11,13 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from ..backend.trees import joined
+from ..linalg.matrices import Sparse, entrywise, padded, times, transpose_times
+from ..model.linearisation import Linearisation
+from ..model.stages import Stages
 from .factors import HEADROOM, SpectralFactor, Weights
-from .linearisation import Linearisation
-from .matrices import Sparse, entrywise, padded, times, transpose_times
 from .scaling import Scale
-from .stages import Stages
 from .tolerances import Tolerances
-from .trees import joined
 
 _MODES = 6
 _INVERSE_ITERATIONS = 2

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend.trees import replace, take
 from ..continuation.batches import Examined, Query, concatenate, settle_with_derivatives, stack
 from ..continuation.fritz_john import Sheet, held_labels
 from ..continuation.report import fields_of, no_points, on_device
 from ..core.points import Points
 from ..core.status import Status
-from ..core.trees import replace, take
 from .arcs import Arc, Ending
 from .curve import Branches, Curve, Definition, SingularPoints
 from .tracer import Tracer

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..backend.trees import replace, take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, Query, concatenate, settle_with_derivatives
 from ..continuation.fritz_john import Sheet, System
 from ..continuation.report import separation
-from ..core.trees import replace, take
 
 _NEWTON_STEPS = 80  # next to a fold the convergence is only linear
 _BISECTIONS = 10

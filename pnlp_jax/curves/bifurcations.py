@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..backend.trees import take
 from ..continuation.batches import Examined, Query, settle_with_derivatives, stack
 from ..continuation.fritz_john import System
-from ..core.trees import take
 from .junctions import Junction, null_directions
 
 _RADIUS = 3e-3  # how far from a bifurcation its branches are picked up

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, concatenate
 from ..continuation.fritz_john import Sheet, System
@@ -15,7 +16,6 @@ from ..continuation.report import distinct, separation, to_points
 from ..core.classification import Kind
 from ..core.points import Points, shorten, tally
 from ..core.status import Status
-from ..core.trees import take
 from .arcs import Ending
 from .between import point_between
 

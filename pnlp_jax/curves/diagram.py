@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 import scipy.optimize
 
+from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, concatenate
 from ..continuation.fritz_john import System
@@ -18,7 +19,6 @@ from ..continuation.report import (
 )
 from ..core.points import Points, Solution, tally
 from ..core.status import Status
-from ..core.trees import take
 from .curve import Curve, distinct_at
 from .jump import Situation
 from .situations import NoJump

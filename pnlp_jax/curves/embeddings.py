@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..core.checks import require_positive
-from ..core.compile import prepare
-from ..core.model import Model
-from ..core.problem import Problem
+from ..model.checks import require_positive
+from ..model.compile import prepare
+from ..model.model import Model
+from ..model.problem import Problem
 from .perturb import random_terms
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import PyTree
 
-from ..core.archive import PathLike
-from ..core.checkpoint import Checkpoint
-from ..core.checks import require_positive
-from ..core.problem import Problem
-from ..core.progress import progress_bar
+from ..backend.progress import progress_bar
 from ..core.status import Status
+from ..fileformat.archive import PathLike
+from ..fileformat.checkpoint import Checkpoint
+from ..model.checks import require_positive
+from ..model.problem import Problem
 from .diagram import Diagram
 from .restarts import random_leaps
 from .search import Search

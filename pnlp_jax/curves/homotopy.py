@@ -8,18 +8,18 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..backend.trees import replace, take
 from ..continuation.batches import Examined
 from ..continuation.fritz_john import held_labels
 from ..continuation.report import distinct, fields_of, is_feasible, no_points, on_device
 from ..continuation.scales import scaled_system
 from ..continuation.seeds import seed_points
-from ..core.checks import require_float64
-from ..core.compile import prepare
-from ..core.model import Model
 from ..core.points import Points
-from ..core.problem import Problem
 from ..core.status import Status
-from ..core.trees import replace, take
+from ..model.checks import require_float64
+from ..model.compile import prepare
+from ..model.model import Model
+from ..model.problem import Problem
 from .diagram import Diagram
 from .embeddings import modified_embedding
 from .explore import explore

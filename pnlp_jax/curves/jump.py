@@ -12,11 +12,11 @@ from jaxtyping import Array
 from ..continuation import fritz_john
 from ..continuation.fritz_john import Local, Sheet, System
 from ..core.factors import TANGENT_CURVATURE, SpectralFactor
-from ..core.matrices import largest
-from ..core.model import Model
 from ..core.tolerances import Tolerances
+from ..linalg.matrices import largest
 from ..local.active_set import Outcome
 from ..local.minimise import minimise
+from ..model.model import Model
 
 _MAX_STEPS = 150  # a jump is a gamble, and all the lanes of a batch wait for the slowest
 _CLIMB = np.geomspace(0.02, 8.0, 40)  # scaled distances at which the way up is sampled

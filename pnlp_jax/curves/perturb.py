@@ -9,8 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.checks import require_positive
-from ..core.problem import Function, Problem
+from ..model.checks import require_positive
+from ..model.problem import Function, Problem
 
 
 def random_terms(x: Array, rows: int | None, seed: Any) -> Array:

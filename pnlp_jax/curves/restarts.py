@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.trees import take
 from ..continuation.fritz_john import System
 from ..continuation.start import bare_point
-from ..core.model import Model
-from ..core.trees import take
+from ..model.model import Model
 from .jump import Leap, Situation
 
 _SPREADS = (0.5, 1.0, 2.0, 4.0)  # around the guess, in the variables' sizes

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from ..backend.trees import take
 from ..continuation.batches import Examined, Query, batched, settle_with_derivatives, stack
 from ..continuation.fritz_john import System
 from ..continuation.report import is_kept, to_points
 from ..continuation.seeds import held_by_solver, seed_points
-from ..core.checkpoint import Checkpoint
 from ..core.status import Status
-from ..core.trees import take
+from ..fileformat.checkpoint import Checkpoint
 from .curve import Curve
 from .diagram import Diagram, Jump, NoJumps
 from .jump import Leap, Situation, jump

@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.kernel import kernel
+from ..backend.trees import replace, select
 from ..continuation import folds, fritz_john, tolerances
 from ..continuation.corrector import closure
 from ..continuation.fritz_john import System
-from ..core.checks import require_float64
 from ..core.classification import Kind
-from ..core.compile import prepare
-from ..core.kernel import kernel
-from ..core.model import Model
 from ..core.points import Solution, point_fields
-from ..core.problem import Problem
 from ..core.status import Status
-from ..core.trees import replace, select
+from ..model.checks import require_float64
+from ..model.compile import prepare
+from ..model.model import Model
+from ..model.problem import Problem
 from .curve import Definition, SingularPoints
 
 

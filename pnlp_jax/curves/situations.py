@@ -4,12 +4,12 @@ import enum
 
 import numpy as np
 
+from ..backend.trees import replace, take
 from ..continuation import tolerances
 from ..continuation.batches import Examined
 from ..continuation.fritz_john import System, held_labels
 from ..continuation.report import is_feasible, separation, signed_forces
 from ..core.classification import Kind
-from ..core.trees import replace, take
 from .arcs import Ending
 from .curve import Curve
 from .jump import Leap, Situation

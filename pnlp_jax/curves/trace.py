@@ -9,10 +9,10 @@ from ..continuation.batches import Examined
 from ..continuation.fritz_john import System
 from ..continuation.seeds import first_point
 from ..continuation.start import check_keep, require_concrete
-from ..core.checks import require_float64, require_positive
-from ..core.compile import prepare
-from ..core.problem import Problem
 from ..core.status import Status
+from ..model.checks import require_float64, require_positive
+from ..model.compile import prepare
+from ..model.problem import Problem
 from .assemble import assemble
 from .curve import Curve, checked_scalar
 from .tracer import Tracer, lanes_for

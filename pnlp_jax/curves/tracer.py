@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend.trees import replace, take
 from ..continuation import tolerances
 from ..continuation.batches import (
     Derivatives,
@@ -18,7 +19,6 @@ from ..continuation.follow import Branch, Controls, End, Trail, follow, new_bran
 from ..continuation.fritz_john import Sheet, System
 from ..continuation.report import separation
 from ..core.status import Status
-from ..core.trees import replace, take
 from . import junctions
 from .arcs import Arc, Ending
 from .bifurcations import switch_branches

@@ -1,1 +1,1 @@
-"""Local minimisers: one at a time, over many parameters, and their derivatives."""
+"""One local minimiser, and its derivatives."""

@@ -9,13 +9,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.trees import replace
 from ..core.factors import Weights
-from ..core.linearisation import Evaluation, along
-from ..core.matrices import largest
-from ..core.model import Model
 from ..core.scaling import Yardstick
 from ..core.tolerances import Tolerances
-from ..core.trees import replace
+from ..linalg.matrices import largest
+from ..model.linearisation import Evaluation, along
+from ..model.model import Model
 
 
 class Iterate(eqx.Module):

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.trees import joined, replace
 from ..core.factors import SpectralFactor, Weights
-from ..core.linearisation import Linearisation
-from ..core.matrices import largest, times
-from ..core.model import Model
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
-from ..core.trees import joined, replace
+from ..linalg.matrices import largest, times
+from ..model.linearisation import Linearisation
+from ..model.model import Model
 from .active_set import Iterate
 
 _TO_BOUNDARY = 0.995  # the share of the way to a boundary that one step may go

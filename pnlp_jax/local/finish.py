@@ -4,13 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..backend.trees import replace, select
 from ..core.factors import SpectralFactor
-from ..core.linearisation import Linearisation
-from ..core.matrices import largest, times, transpose_times
-from ..core.model import Model
 from ..core.scaling import Scale, Yardstick
 from ..core.tolerances import Tolerances
-from ..core.trees import replace, select
+from ..linalg.matrices import largest, times, transpose_times
+from ..model.linearisation import Linearisation
+from ..model.model import Model
 from . import active_set
 from .active_set import Iterate, Outcome
 

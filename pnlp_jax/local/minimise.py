@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from ..backend.trees import replace, select
 from ..core.classification import classify_minimiser
 from ..core.factorise import blank_factor, factorise
 from ..core.factors import SpectralFactor
-from ..core.linearisation import Linearisation, linearise
-from ..core.matrices import largest, times, transpose_times, without
-from ..core.model import Model
 from ..core.scaling import (
     Scale,
     Yardstick,
@@ -27,7 +25,9 @@ from ..core.scaling import (
 )
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..core.trees import replace, select
+from ..linalg.matrices import largest, times, transpose_times, without
+from ..model.linearisation import Linearisation, linearise
+from ..model.model import Model
 from . import active_set, barrier, finish
 from .active_set import Iterate, Outcome
 from .barrier import Barrier

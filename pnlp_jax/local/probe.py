@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ..core.factors import SpectralFactor
-from ..core.linearisation import evaluate
-from ..core.matrices import largest
-from ..core.model import Model
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
+from ..linalg.matrices import largest
+from ..model.linearisation import evaluate
+from ..model.model import Model
 from .active_set import Outcome, within_bounds
 from .barrier import violation
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.kernel import kernel
+from ..backend.trees import is_traced, joined, replace, take
 from ..core.factorise import factorise
-from ..core.kernel import kernel
-from ..core.linearisation import Linearisation, linearise
-from ..core.matrices import without
-from ..core.model import Model
 from ..core.points import Solution, point_fields
 from ..core.scaling import measure_scale, natural_lengths
 from ..core.status import Status
-from ..core.trees import is_traced, joined, replace, take
+from ..linalg.matrices import without
+from ..model.linearisation import Linearisation, linearise
+from ..model.model import Model
 from .active_set import Iterate, Outcome
 
 _ENTRIES_PER_CHUNK = 2**20  # matrix entries factorised at once, which bounds the memory

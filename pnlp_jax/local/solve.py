@@ -2,13 +2,13 @@
 
 from jaxtyping import Array, PyTree
 
-from ..core.checks import require_positive
-from ..core.compile import prepare
-from ..core.kernel import kernel
-from ..core.model import Model
+from ..backend.kernel import kernel
 from ..core.points import Solution
-from ..core.problem import Problem
 from ..core.tolerances import Tolerances
+from ..model.checks import require_positive
+from ..model.compile import prepare
+from ..model.model import Model
+from ..model.problem import Problem
 from .active_set import Outcome
 from .minimise import minimise
 from .sensitivity import present, without_derivatives

@@ -7,20 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ..backend.progress import progress_bar
+from ..backend.trees import replace, take
 from ..continuation.batches import Examined, concatenate
 from ..continuation.fritz_john import System
 from ..continuation.report import no_points, to_points
 from ..continuation.start import check_keep, require_concrete
-from ..core.archive import PathLike
-from ..core.checkpoint import Checkpoint
-from ..core.checks import require_float64, require_positive
-from ..core.compile import prepare
-from ..core.problem import Problem
-from ..core.progress import progress_bar
 from ..core.status import Status
-from ..core.trees import replace, take
 from ..curves.jump import Situation
 from ..curves.restarts import random_leaps
+from ..fileformat.archive import PathLike
+from ..fileformat.checkpoint import Checkpoint
+from ..model.checks import require_float64, require_positive
+from ..model.compile import prepare
+from ..model.problem import Problem
 from . import complex as meshing
 from . import regions, seeding
 from .front import Front

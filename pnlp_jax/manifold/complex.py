@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
+from ..backend.trees import take
 from ..continuation.batches import Examined
 from ..continuation.fritz_john import System
 from ..core.classification import classify
-from ..core.trees import take
 from . import nodes as finishing
 from .cells import Cells, sheets_of, triangulate
 from .facets import Facets, row_groups

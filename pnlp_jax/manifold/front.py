@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.trees import replace, take
 from ..continuation import tolerances
 from ..continuation.batches import Query, concatenate, settle, settle_on_fold
 from ..continuation.follow import Branch, Controls, End, new_branches
 from ..continuation.fritz_john import System, held_labels
-from ..core.trees import replace, take
 from .grid import Grid
 from .skeleton import SLACK, TRIED, UNTRIED, Role, Skeleton
 from .walkers import Rates, Walkers, lanes_for, sag, step

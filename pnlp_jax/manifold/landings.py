@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, concatenate, stack
 from ..continuation.fritz_john import System, sheet_of
 from ..continuation.report import is_minimiser, no_points
 from ..continuation.seeds import first_point, held_by_solver, seed_points
 from ..continuation.start import first_minimiser
-from ..core.model import Model
 from ..core.status import Status
-from ..core.trees import take
 from ..curves.jump import Leap, Situation
 from ..curves.search import JUMP_LANES, jump_together
 from ..local.active_set import Iterate
+from ..model.model import Model
 from .front import Front
 from .seeding import (
     NUDGES,

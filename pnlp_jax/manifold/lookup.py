@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.kernel import kernel
+from ..backend.trees import replace, select, take
 from ..continuation.fritz_john import System
 from ..core.classification import Kind
-from ..core.kernel import kernel
 from ..core.status import Status
-from ..core.trees import replace, select, take
 from ..local.active_set import Iterate, Outcome
-from ..local.correct import correct_guesses
+from ..sweeps.correct import correct_guesses
 from .complex import Complex, connected
 from .front import Front
 from .skeleton import Role

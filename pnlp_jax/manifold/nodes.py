@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, Query, concatenate, settle, settle_on_fold
 from ..continuation.fritz_john import System
 from ..continuation.report import no_points, separation
-from ..core.trees import take
 from .front import Front
 from .skeleton import SAME_BIFURCATION, Role
 

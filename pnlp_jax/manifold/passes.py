@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, concatenate, settle
-from ..core.checkpoint import Checkpoint
 from ..core.status import Status
-from ..core.trees import take
+from ..fileformat.checkpoint import Checkpoint
 from . import seeding
 from .front import Front
 from .grid import Grid

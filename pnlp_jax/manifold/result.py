@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..backend.kernel import kernel
+from ..backend.trees import is_traced, take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, Query, settle
 from ..continuation.fritz_john import Sheet, System
 from ..continuation.report import distinct, is_kept, no_points, separation, to_points
 from ..core.classification import Kind
-from ..core.kernel import kernel
 from ..core.points import Points, Solution, tally
 from ..core.status import Status
-from ..core.trees import is_traced, take
 from ..local.sensitivity import present, without_derivatives
 from . import lookup
 from .lookup import Index

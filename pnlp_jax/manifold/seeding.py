@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import Examined, Query, concatenate, settle
 from ..continuation.follow import End
@@ -11,9 +12,8 @@ from ..continuation.fritz_john import System, held_labels
 from ..continuation.report import is_kept
 from ..continuation.seeds import held_by_solver, seed_points
 from ..continuation.start import first_minimiser
-from ..core.model import Model
 from ..core.status import Status
-from ..core.trees import take
+from ..model.model import Model
 from .front import Front
 from .grid import Grid
 from .skeleton import Role

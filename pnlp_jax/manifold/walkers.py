@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..backend.trees import replace
 from ..continuation.batches import batched
 from ..continuation.follow import Branch, Controls, End, advance
 from ..continuation.fritz_john import System, watch_slopes
-from ..core.trees import replace
 
 _MAX_TRIES = 500  # steps, taken or refused, on one edge
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..core.problem import Problem
+from ..model.problem import Problem
 
 
 class Case(eqx.Module):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.problem import Problem
+from ..model.problem import Problem
 from .case import Case
 
 

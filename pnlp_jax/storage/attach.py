@@ -11,21 +11,21 @@ from ..applications.control import Controller
 from ..applications.learning import WarmStart
 from ..applications.minimax import Minimax
 from ..applications.pareto import ParetoFront
+from ..backend.kernel import kernel
+from ..backend.trees import replace, take
 from ..bilevel.problem import Bilevel, lift
 from ..bilevel.solve import BilevelSolution
 from ..continuation.fritz_john import System
-from ..core.checks import require_float64
-from ..core.codec import Detached
-from ..core.compile import prepare
-from ..core.kernel import kernel
-from ..core.model import Layout, Model
 from ..core.points import Points
-from ..core.problem import Problem
-from ..core.trees import replace, take
 from ..curves.curve import Curve
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..fileformat.codec import Detached
 from ..manifold.result import Atlas
+from ..model.checks import require_float64
+from ..model.compile import prepare
+from ..model.model import Layout, Model
+from ..model.problem import Problem
 
 RESULTS = (
     *(Points, Curve, Diagram, Homotopy, Atlas, BilevelSolution),

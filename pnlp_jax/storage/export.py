@@ -8,15 +8,15 @@ from ..applications.adequacy import Adequacy
 from ..applications.control import Controller
 from ..applications.minimax import Minimax
 from ..applications.pareto import ParetoFront
+from ..backend.trees import Packing
 from ..bilevel.solve import BilevelSolution
-from ..core.archive import PathLike
 from ..core.classification import Kind
 from ..core.points import Points, inequality_labels
 from ..core.status import Status
-from ..core.trees import Packing
 from ..curves.curve import Curve, SingularPoints
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..fileformat.archive import PathLike
 from ..manifold.result import Atlas
 
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}

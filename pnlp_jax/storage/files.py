@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ..core import archive
-from ..core.archive import LoadError, PathLike
-from ..core.checks import require_positive
-from ..core.codec import Decoder, Encoder
+from ..fileformat import archive
+from ..fileformat.archive import LoadError, PathLike
+from ..fileformat.codec import Decoder, Encoder
+from ..model.checks import require_positive
 from .attach import RESULTS, Mismatch, attach, evidence
 
 

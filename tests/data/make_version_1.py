@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 import pnlp_jax as pn
-from pnlp_jax.core.archive import FORMAT_VERSION
+from pnlp_jax.fileformat.archive import FORMAT_VERSION
 
 if __name__ == "__main__":
     if FORMAT_VERSION != 1:

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.trees import replace, select
 from ..core.classification import Kind
-from ..core.matrices import largest
-from ..core.model import Model
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..core.trees import replace, select
-from .active_set import Iterate, Outcome, release_and_pin
-from .minimise import minimise
+from ..linalg.matrices import largest
+from ..local.active_set import Iterate, Outcome, release_and_pin
+from ..local.minimise import minimise
+from ..model.model import Model
 from .pool import lanes_for
 from .refine import refine
 

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.fusion import stored
-from ..core.model import Model
+from ..backend.fusion import stored
+from ..backend.trees import joined
 from ..core.status import Status
-from ..core.trees import joined
-from .active_set import Iterate, Outcome
+from ..local.active_set import Iterate, Outcome
+from ..model.model import Model
 
 
 class Record(eqx.Module):

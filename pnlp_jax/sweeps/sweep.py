@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..core.checks import require_positive
-from ..core.compile import prepare
-from ..core.devices import Devices, checked_devices, split_over
-from ..core.kernel import is_outermost, kernel
-from ..core.model import Model
+from ..backend.devices import Devices, checked_devices, split_over
+from ..backend.kernel import is_outermost, kernel
+from ..backend.trees import is_traced
 from ..core.points import Solution
-from ..core.problem import Problem
 from ..core.tolerances import Tolerances
-from ..core.trees import is_traced
+from ..local.active_set import Outcome
+from ..local.sensitivity import present, without_derivatives
+from ..local.solve import MAX_STEPS
+from ..model.checks import require_positive
+from ..model.compile import prepare
+from ..model.model import Model
+from ..model.problem import Problem
 from . import neighbours
-from .active_set import Outcome
 from .pool import solve_chunk
-from .sensitivity import present, without_derivatives
-from .solve import MAX_STEPS
 
 _SHARED_SIZES = (16, 64, 256)
 _FEWEST_PER_DEVICE = 256

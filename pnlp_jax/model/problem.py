@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .trees import is_numeric, is_traced, lists_to_arrays
+from ..backend.trees import is_numeric, is_traced, lists_to_arrays
 
 Function = Callable[[Any, Any], Any]
 

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .matrices import Pattern, group_table
+from ..backend.trees import is_traced
+from ..linalg.matrices import Pattern, group_table
 from .program import Program
-from .trees import is_traced
 
 _FEWEST_VARIABLES = 64  # below this, dense kernels are as fast
 _LEAST_BLOCK = 16  # smaller blocks cost more in calls than they save

@@ -5,19 +5,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..backend.fusion import stored
+from ..backend.trees import joined, replace, select
 from ..core.classification import classify_minimiser
 from ..core.factorise import BatchFactor, factorise_batch
 from ..core.factors import HEADROOM
-from ..core.fusion import stored
-from ..core.linearisation import Evaluation, Linearisation, evaluate, linearise
-from ..core.matrices import largest, times, transpose_times
-from ..core.model import Model
 from ..core.scaling import measure_scale, measure_yardstick
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..core.trees import joined, replace, select
-from . import active_set
-from .active_set import Iterate, Outcome
+from ..linalg.matrices import largest, times, transpose_times
+from ..local import active_set
+from ..local.active_set import Iterate, Outcome
+from ..model.linearisation import Evaluation, Linearisation, evaluate, linearise
+from ..model.model import Model
 
 _CHORD_STEPS = 3  # evaluations for each factorisation; the step after the last is only measured
 # The Hessian was taken at the prediction. Its least curvature must exceed this multiple of the

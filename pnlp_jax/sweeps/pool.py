@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..core.fusion import stored
-from ..core.model import Model
+from ..backend.fusion import stored
+from ..backend.trees import replace, select, take
 from ..core.status import Status
-from ..core.trees import replace, select, take
-from . import active_set, neighbours
-from .active_set import Iterate, Outcome
-from .minimise import minimise
+from ..local import active_set
+from ..local.active_set import Iterate, Outcome
+from ..local.minimise import minimise
+from ..model.model import Model
+from . import neighbours
 from .refine import Refinement, refine
 from .table import Record, Table
 

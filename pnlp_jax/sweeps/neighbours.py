@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.fusion import stored
+from ..backend.fusion import stored
 
 ANCHORS = 4
 _CURVE_AXES = 6  # the parameters that the curve follows; more would get too few bits each

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .matrices import Matrix, Sparse, entries, transpose_times
+from ..backend.trees import joined
+from ..linalg.matrices import Matrix, Sparse, entries, transpose_times
 from .model import Model
-from .trees import joined
 
 
 def along(vector: ArrayLike, like: Array) -> Array:

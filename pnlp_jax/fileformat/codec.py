@@ -16,9 +16,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .model import Layout
-from .program import Program
-from .trees import Packing, is_traced
+from ..backend.trees import Packing, is_traced
+from ..model.model import Layout
+from ..model.program import Program
 
 # Equal arrays up to this size are stored once, as each member of a zip file has an overhead.
 _SMALL = 256

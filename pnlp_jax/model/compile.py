@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays, replace
 from .calls import call_labelled, call_objective, describe
 from .checks import checked_guess
 from .model import Layout, Model
 from .problem import Problem
 from .program import Program, reads_out_of_range
 from .stages import find_stages
-from .trees import Packing, is_numeric, is_traced, lists_to_arrays, replace
 
 # Tracing costs more than a small solve, so models are kept for as long as their problem lives.
 _models: dict[int, dict[Any, Model]] = {}

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.trees import Packing
 from .program import Program
-from .trees import Packing
 
 
 @dataclasses.dataclass(frozen=True)

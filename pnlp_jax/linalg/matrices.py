@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .fusion import stored
-from .trees import joined
+from ..backend.fusion import stored
+from ..backend.trees import joined
 
 _LONG_LINE = 32
 

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..model.checks import require_positive
+from ..model.model import Model
 from . import archive
 from .archive import LoadError, PathLike
-from .checks import require_positive
 from .codec import Decoder, Encoder
-from .model import Model
 
 _PROBES = 3
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .trees import Packing, is_numeric
+from ..backend.trees import Packing, is_numeric
 
 
 def call_objective(name: str, function: Callable, arguments: dict, dtype: Any) -> Array:

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
+from ..backend.fusion import costly, costly_cos, costly_sin, opaque_one
+from ..backend.trees import joined
 from .fingerprint import fingerprint
-from .fusion import costly, costly_cos, costly_sin, opaque_one
-from .trees import joined
 
 _LONGEST_CHAIN = 24  # cheap operations that may be repeated for each use of their result
 _CHEAP = {"add", "add_any", "sub", "mul", "neg", "integer_pow", "square", "max", "min", "select_n"}

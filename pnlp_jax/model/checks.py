@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .trees import is_numeric, is_traced, lists_to_arrays
+from ..backend.trees import is_numeric, is_traced, lists_to_arrays
 
 
 def checked_guess(guess: PyTree, name: str) -> PyTree:

@@ -1,0 +1,1 @@
+"""JAX plumbing: compiled kernels, fusion, devices, pytrees, progress."""

@@ -1,0 +1,1 @@
+"""Arrays and a manifest on disk, and checkpoints."""

@@ -1,0 +1,1 @@
+"""Matrices, and symmetric linear systems: factorise, solve, count the inertia."""
