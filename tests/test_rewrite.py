@@ -41,7 +41,7 @@ FUNCTIONS = {
 
 
 def through_program(function, u):
-    program, constants, _ = Program.trace(function, u)
+    program, constants = Program.trace(function, u)
     return lambda u: program(constants, u)[0]
 
 

@@ -10,8 +10,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 Devices = tuple[Any, ...]
 
 
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def local_devices() -> Devices:
+    """Those of this host and of the default kind, with the default one first."""
+    first = default_device()
+    return first, *(d for d in jax.local_devices(backend=first.platform) if d != first)
+
+
 def checked_devices(devices: Sequence[Any] | None) -> Devices:
-    chosen = tuple(jax.local_devices() if devices is None else devices)
+    chosen = tuple(local_devices() if devices is None else devices)
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise ValueError("`devices` must be a list of JAX devices, such as jax.devices().")
     return chosen
@@ -24,7 +35,7 @@ def split_over(
 
     Every device, on every host, gets the whole result.
     """
-    if len(devices) == 1:
+    if devices == (default_device(),):
         return function(shared, batch)
     mesh = Mesh(np.array(devices), ("batch",))
     whole, sliced = PartitionSpec(), PartitionSpec("batch")
@@ -45,7 +56,7 @@ def map_lanes(
     def in_turn(shared: Any, lanes: Any) -> Any:
         return jax.lax.map(lambda lane: function(shared, lane), lanes)
 
-    count, devices = len(jax.tree.leaves(lanes)[0]), jax.local_devices()
+    count, devices = len(jax.tree.leaves(lanes)[0]), local_devices()
     used = max(k for k in range(1, len(devices) + 1) if count % k == 0)
     on_one = jax.vmap(function, (None, 0)) if together else in_turn
-    return split_over(tuple(devices[:used]), on_one, shared, lanes)
+    return split_over(devices[:used], on_one, shared, lanes)

@@ -1,11 +1,13 @@
-"""`jax.jit` for the library's own kernels."""
+"""`jax.jit` for the library's own kernels, with a bound on the compiled code that is kept."""
 
+import collections
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
-from jax.extend.core import find_top_trace
+from jax.extend.core import get_opaque_trace_state, subjaxprs
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,33 +20,81 @@ _CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
 }
+# Compiled code holds up to one memory mapping for every four operations that were traced, and
+# Linux allows a process 65,530. This leaves half of them to the user.
+_OPERATIONS_KEPT = 120_000
+_LEAST_OPERATIONS = 500  # what even the smallest kernel counts for
+_FEWEST_KEPT = 12  # however large: one atlas or diagram takes turns among nearly so many
 
 
-@functools.cache
-def _compiler_options() -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
+class _Kept(NamedTuple):
+    jitted: Callable[..., Any]
+    operations: int
+
+
+_kept: collections.OrderedDict[Hashable, _Kept] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def _is_accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # an XLA that no longer knows the option
-        return None
-    return _CPU_OPTIONS
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], outermost: bool) -> Any:
-    options = _compiler_options() if outermost else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+def compiler_options() -> dict[str, Any]:
+    """Those of our options that this XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return {name: value for name, value in _CPU_OPTIONS.items() if _is_accepted({name: value})}
 
 
 def is_outermost() -> bool:
     """Whether this runs outside all of JAX's transformations."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(here == get_opaque_trace_state())
+
+
+def _count_operations(jaxpr: Any) -> int:
+    return len(jaxpr.eqns) + sum(map(_count_operations, subjaxprs(jaxpr)))
+
+
+def _keep(key: Hashable, entry: _Kept) -> None:
+    """Mark the entry as the latest, and drop those that have gone unused the longest."""
+    with _lock:
+        is_new = _kept.pop(key, None) is None
+        _kept[key] = entry
+        excess = sum(kept.operations for kept in _kept.values()) - _OPERATIONS_KEPT if is_new else 0
+        while excess > 0 and len(_kept) > _FEWEST_KEPT:
+            excess -= _kept.popitem(last=False)[1].operations
 
 
 def run(function: Callable[..., Any], static: tuple[str, ...], *args: Any, **kwargs: Any) -> Any:
-    # JAX allows compiler options only at the outermost level.
-    return _jitted(function, static, is_outermost())(*args, **kwargs)
+    """Call `function` compiled. The arguments named in `static` must be given by keyword."""
+    fixed = {name: kwargs.pop(name) for name in static if name in kwargs}
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
+    outermost = is_outermost()
+    key = function, tuple(fixed.items()), structure, shapes, outermost
+    entry = _kept.get(key)
+    if entry is None:
+        # JAX keeps compiled code for as long as its function lives, so each entry has its own.
+        # That takes flat arguments, as JAX holds on to the structures that it has seen.
+        def own(*leaves: Any) -> Any:
+            args, kwargs = structure.unflatten(leaves)
+            return function(*args, **kwargs, **fixed)
+
+        own.__name__ = own.__qualname__ = function.__name__
+        # JAX allows compiler options only at the outermost level.
+        jitted = jax.jit(own, compiler_options=compiler_options() if outermost else None)
+        operations = _count_operations(jitted.trace(*leaves).jaxpr.jaxpr)
+        entry = _Kept(jitted, max(operations, _LEAST_OPERATIONS))
+    _keep(key, entry)
+    return entry.jitted(*leaves)
 
 
 def kernel(function: F, static: tuple[str, ...] = ()) -> F:

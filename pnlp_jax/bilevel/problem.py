@@ -11,7 +11,6 @@ from jaxtyping import Array, PyTree
 from ..backend.trees import Packing, joined, replace
 from ..model.calls import call_constraints, call_objective
 from ..model.checks import checked_guess
-from ..model.compile import reject_reads_out_of_range
 from ..model.model import Layout, Model
 from ..model.problem import Function, require_functions
 from ..model.program import Program
@@ -139,7 +138,6 @@ def _level(bilevel: Bilevel, names: str, x: Packing, y: Packing) -> Model:
         return objective, joined(rows)
 
     shapes = (jax.ShapeDtypeStruct((part.size,), dtype) for part in (y, x))
-    program, constants, _ = Program.trace(flat, *shapes)
-    reject_reads_out_of_range(program)
+    program, constants = Program.trace(flat, *shapes)
     free: Any = np.full(y.size, np.inf)
     return Model(program, Layout(y, x, sizes[0], sizes[1], False), constants, -free, free)

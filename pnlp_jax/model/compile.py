@@ -13,7 +13,7 @@ from .calls import call_labelled, call_objective, describe
 from .checks import checked_guess
 from .model import Layout, Model
 from .problem import Problem
-from .program import Program, reads_out_of_range
+from .program import Program
 from .stages import find_stages
 
 # Tracing costs more than a small solve, so models are kept for as long as their problem lives.
@@ -95,10 +95,9 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Mo
         h, rows["h"] = call_labelled("h", problem.h, arguments, dtype)
         return f, jnp.concatenate([g, h])
 
-    program, constants, _ = Program.trace(
+    program, constants = Program.trace(
         flat, jax.ShapeDtypeStruct((u.size,), dtype), jax.ShapeDtypeStruct((alpha.size,), dtype)
     )
-    reject_reads_out_of_range(program)
     program = program.with_stages(find_stages(program, constants, u.size, alpha.size, dtype))
     lower = _flat_bound("lower", problem.lower, u, -np.inf, dtype)
     upper = _flat_bound("upper", problem.upper, u, np.inf, dtype)
@@ -120,14 +119,6 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Mo
     labels = (*names.get("g", rows["g"]), *names.get("h", rows["h"]))
     layout = Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels)
     return Model(program, layout, constants, lower, upper)
-
-
-def reject_reads_out_of_range(program: Program) -> None:
-    for name, index, size in reads_out_of_range(program.jaxpr):
-        raise ValueError(
-            f"`{name}` reads index {index} along an axis of size {size}. Check that the guess "
-            "and the parameters have the shapes that it expects."
-        )
 
 
 def _flat_bound(name: str, bound: PyTree, u: Packing, default: float, dtype: Any) -> Array:

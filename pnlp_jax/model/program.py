@@ -7,44 +7,47 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array
 
+from . import jaxprs
 from .fingerprint import fingerprint
+from .normalise import normalised
 from .rewrite import rewritten
 
 
 class Program:
-    """A jaxpr whose closed-over arrays have become arguments."""
+    """A jaxpr whose arrays and numbers have become its first arguments."""
 
     def __init__(self, jaxpr: Jaxpr):
-        self._jaxpr = jaxpr
+        self.jaxpr = jaxpr
         self._fingerprint = fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
         self.stages: Any = None  # see `stages.find_stages`
 
     @classmethod
-    def trace(cls, function: Callable[..., Any], *shapes: Any) -> tuple["Program", tuple, Any]:
-        """The program, the arrays that `function` closes over, and the shapes that it returns."""
-        closed, returned = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        return cls(closed.jaxpr), tuple(closed.consts), returned
+    def trace(cls, function: Callable[..., Any], *shapes: Any) -> tuple["Program", tuple]:
+        """The program, and the constants with which it computes `function`."""
+        closed = jax.make_jaxpr(function)(*shapes)
+        for name, index, size in _reads_out_of_range(jaxprs.opened(closed)[0]):
+            raise ValueError(
+                f"`{name}` reads index {index} along an axis of size {size}. Check that the guess "
+                "and the parameters have the shapes that it expects."
+            )
+        jaxpr, constants = normalised(closed)
+        return cls(jaxpr), constants
 
     def with_stages(self, stages: Any) -> "Program":
         staged = copy.copy(self)
         staged.stages = stages
         return staged
 
-    @property
-    def jaxpr(self) -> Jaxpr:
-        return self._jaxpr
-
     def __call__(self, constants: Sequence[Any], *arguments: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self._fast.jaxpr, self._fast.consts, *constants, *arguments)
+        return jax.core.eval_jaxpr(*jaxprs.opened(self._fast), *constants, *arguments)
 
     @functools.cached_property
-    def _fast(self) -> ClosedJaxpr:
-        inputs = [*self._jaxpr.constvars, *self._jaxpr.invars]
-        return rewritten(ClosedJaxpr(self._jaxpr.replace(constvars=[], invars=inputs), ()))
+    def _fast(self) -> Any:
+        return rewritten(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -56,7 +59,7 @@ class Program:
         return same and self._fingerprint == other._fingerprint  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
-        return f"Program({len(self._jaxpr.eqns)} operations)"
+        return f"Program({len(self.jaxpr.eqns)} operations)"
 
 
 # The steps by which JAX turns a negative index into a positive one.
@@ -67,7 +70,7 @@ _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
-def reads_out_of_range(jaxpr: Jaxpr, scope: str = "") -> Iterator[tuple[str, int, int]]:
+def _reads_out_of_range(jaxpr: Jaxpr, scope: str = "") -> Iterator[tuple[str, int, int]]:
     """The outermost named scope, the index and the axis size of each constant scalar index that
     lies outside its array. JAX would silently read the nearest entry."""
     known: dict[Any, Any] = {}
@@ -82,8 +85,5 @@ def reads_out_of_range(jaxpr: Jaxpr, scope: str = "") -> Iterator[tuple[str, int
             for atom, index, size in zip(inputs[1:], values[1:], sizes, strict=True):
                 if index is not None and not isinstance(atom, Literal) and not 0 <= index < size:
                     yield place, int(index if index >= 0 else index - size), size
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else (value,):
-                body = inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
-                if isinstance(body, Jaxpr):
-                    yield from reads_out_of_range(body, place)
+        for body in jaxprs_in_params(equation.params):
+            yield from _reads_out_of_range(body, place)

@@ -1,6 +1,5 @@
 """Rewrite a traced function, with the same values, so that its derivatives compile and run fast.
 
-- What is computed twice is computed once. Often f and g both simulate the same dynamics.
 - An array that is read entry by entry is split once, so its gradient is one concatenation.
 - Empty parts of concatenations are dropped: see `joined`.
 - Sines, and values at the end of long chains, are marked as costly. Otherwise XLA computes them
@@ -9,51 +8,28 @@
 
 import collections
 import functools
-from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from ..backend.fusion import costly, costly_cos, costly_sin, opaque_one
 from ..backend.trees import joined
-from .fingerprint import fingerprint
+from . import jaxprs
 
 _LONGEST_CHAIN = 24  # cheap operations that may be repeated for each use of their result
 _CHEAP = {"add", "add_any", "sub", "mul", "neg", "integer_pow", "square", "max", "min", "select_n"}
 _CHEAP |= {"abs", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice"}
 _CHEAP |= {"concatenate", "stack", "pad", "transpose"}
 _WAVES = {"sin": costly_sin, "cos": costly_cos}
-_LOOPS = {"scan", "jit"}
 
 
-def rewritten(closed: ClosedJaxpr) -> ClosedJaxpr:
-    def run(*arguments: Array) -> list[Array]:
-        return _Rewriter(closed.jaxpr, [*closed.consts, *arguments]).run()
-
-    with jax.core.eval_context():
-        return jax.make_jaxpr(run)(*closed.in_avals)
-
-
-def _without_repeats(jaxpr: Jaxpr) -> tuple[list[tuple[JaxprEqn, list, list]], list]:
-    """Each distinct equation with its inputs and outputs, and the results. Values are numbered."""
-    numbers = {var: k for k, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-    count, steps = len(numbers), []
-    known: dict[Hashable, list[int]] = {}
-
-    def number(atom: Any) -> Any:
-        return atom if isinstance(atom, Literal) else numbers[atom]
-
-    for equation in jaxpr.eqns:
-        inputs = list(map(number, equation.invars))
-        key = equation.primitive, fingerprint(inputs), fingerprint(sorted(equation.params.items()))
-        if key not in known or equation.effects:
-            known[key] = list(range(count, count := count + len(equation.outvars)))
-            steps.append((equation, inputs, known[key]))
-        numbers.update(zip(equation.outvars, known[key], strict=True))
-    return steps, list(map(number, jaxpr.outvars))
+def rewritten(closed: Any) -> Any:
+    jaxpr, consts = jaxprs.opened(closed)
+    shapes = [var.aval for var in jaxpr.invars]
+    return jaxprs.trace(lambda *given: _Rewriter(jaxpr, [*consts, *given]).run(), *shapes)
 
 
 def _entry_read(equation: JaxprEqn) -> int | None:
@@ -68,24 +44,25 @@ def _entry_read(equation: JaxprEqn) -> int | None:
 class _Rewriter:
     def __init__(self, jaxpr: Jaxpr, inputs: list[Array]):
         self._jaxpr, self._inputs = jaxpr, inputs
-        self._values: dict[int, Any] = dict(enumerate(inputs))
-        self._steps, self._results = _without_repeats(jaxpr)
-        self._entries: dict[int, list[Array]] = {}
+        self._values: dict[Var, Any] = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True)
+        )
+        self._entries: dict[Var, list[Array]] = {}
         self._reads = collections.Counter(
-            k for e, inputs, _ in self._steps if _entry_read(e) is not None for k in _named(inputs)
+            var for e in jaxpr.eqns if _entry_read(e) is not None for var in _variables(e)
         )
 
     def run(self) -> list[Array]:
-        uses = collections.Counter(k for _, inputs, _ in self._steps for k in _named(inputs))
-        chain: dict[Any, int] = collections.defaultdict(int)
-        for equation, inputs, outputs in self._steps:
-            self._values.update(zip(outputs, self._apply(equation, inputs), strict=True))
+        uses = collections.Counter(var for e in self._jaxpr.eqns for var in _variables(e))
+        chain: dict[Var, int] = collections.defaultdict(int)
+        for equation in self._jaxpr.eqns:
+            self._values.update(zip(equation.outvars, self._apply(equation), strict=True))
             if equation.primitive.name in _CHEAP:
-                (k,) = outputs
-                chain[k] = 1 + sum(chain[i] for i in _named(inputs))
-                if chain[k] > _LONGEST_CHAIN and uses[k] > 1 and _is_real(self._values[k]):
-                    self._values[k], chain[k] = costly(self._values[k], self._one), 0
-        return list(map(self._read, self._results))
+                (var,) = equation.outvars
+                chain[var] = 1 + sum(chain[given] for given in _variables(equation))
+                if chain[var] > _LONGEST_CHAIN and uses[var] > 1 and _is_real(self._values[var]):
+                    self._values[var], chain[var] = costly(self._values[var], self._one), 0
+        return list(map(self._read, self._jaxpr.outvars))
 
     @functools.cached_property
     def _one(self) -> Array:
@@ -94,35 +71,26 @@ class _Rewriter:
     def _read(self, atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else self._values[atom]
 
-    def _apply(self, equation: JaxprEqn, inputs: list) -> list[Array]:
-        name, values = equation.primitive.name, list(map(self._read, inputs))
+    def _apply(self, equation: JaxprEqn) -> list[Array]:
+        name, values = equation.primitive.name, list(map(self._read, equation.invars))
         if name in _WAVES and _is_real(values[0]):
             return [_WAVES[name](values[0], self._one)]
         if name == "concatenate":
             return [joined(values, equation.params["dimension"])]
         entry = _entry_read(equation)
-        if (
-            entry is not None
-            and _named(inputs)
-            and 2 * self._reads[inputs[0]] >= len(values[0]) > 1
-        ):
-            if inputs[0] not in self._entries:
-                self._entries[inputs[0]] = jnp.split(values[0], len(values[0]))
-            return [self._entries[inputs[0]][entry]]
-        if name in _LOOPS:
+        for var in _variables(equation) if entry is not None else ():
+            if 2 * self._reads[var] >= len(values[0]) > 1:
+                if var not in self._entries:
+                    self._entries[var] = jnp.split(values[0], len(values[0]))
+                return [self._entries[var][entry]]  # type: ignore[index]
+        if name == "scan":
             body = rewritten(equation.params["jaxpr"])
             equation = equation.replace(params=equation.params | {"jaxpr": body})
-        given = {
-            v: x for v, x in zip(equation.invars, values, strict=True) if type(v) is not Literal
-        }
-        alone = self._jaxpr.replace(
-            constvars=[], invars=list(given), eqns=[equation], outvars=equation.outvars
-        )
-        return jax.core.eval_jaxpr(alone, (), *given.values())
+        return jaxprs.apply(self._jaxpr, equation, values)
 
 
-def _named(inputs: list) -> list[int]:
-    return [k for k in inputs if not isinstance(k, Literal)]
+def _variables(equation: JaxprEqn) -> list[Var]:
+    return [atom for atom in equation.invars if not isinstance(atom, Literal)]
 
 
 def _is_real(value: Any) -> bool:

@@ -5,19 +5,15 @@ final time). Then derivatives take a number of passes that does not grow with th
 the Newton matrix is block tridiagonal with a border.
 """
 
-import functools
-import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..backend.trees import is_traced
 from ..linalg.matrices import Pattern, group_table
 from .program import Program
+from .sparsity import find_dependence, known_constants
 
 _FEWEST_VARIABLES = 64  # below this, dense kernels are as fast
 _LEAST_BLOCK = 16  # smaller blocks cost more in calls than they save
@@ -82,25 +78,11 @@ def find_stages(program: Program, constants: tuple, n: int, d: int, dtype: Any) 
     """The stages, or None if the problem is small or has none."""
     if n < _FEWEST_VARIABLES:
         return None
-    # Indices and masks shape the structure. The values of floats must not, as they may change.
-    shaping = (
-        tuple(
-            (k, np.asarray(c).tobytes(), c.shape, c.dtype)
-            for k, c in enumerate(constants)
-            if np.dtype(c.dtype).kind in "biu" and not is_traced(c)
-        )
-        if all(isinstance(c.dtype, np.dtype) for c in constants)
-        else ()
-    )
-    return _find_stages(program, shaping, n, d, np.dtype(dtype))
-
-
-@functools.lru_cache(maxsize=64)
-def _find_stages(program: Program, shaping: tuple, n: int, d: int, dtype: Any) -> Stages | None:
-    patterns = _detect(program, shaping, n, d, dtype)
-    if patterns is None:
+    hessian, jacobian = find_dependence(program.jaxpr, known_constants(constants))
+    if hessian.counts.sum() > n * n / 4:
         return None
-    hessian, jacobian = patterns
+    hessian, jacobian = hessian.matrix().astype(float), jacobian.matrix().astype(float)
+    hessian = hessian + hessian.T
     graph = scipy.sparse.csr_array(hessian + jacobian.T @ jacobian + scipy.sparse.eye_array(n))
     degree = np.diff(graph.indptr)
     is_border = degree > max(3 * np.median(degree), _LEAST_BLOCK)
@@ -114,32 +96,3 @@ def _find_stages(program: Program, shaping: tuple, n: int, d: int, dtype: Any) -
 
     band = min(band, band[reverse_cuthill_mckee(graph[band][:, band], True)], key=width)
     return Stages(hessian, jacobian, band, border, width(band)) if 6 * width(band) <= n else None
-
-
-def _detect(program: Program, shaping: tuple, n: int, d: int, dtype: Any) -> tuple | None:
-    import asdex  # slow to import, and small problems never need it
-
-    known = {k: np.frombuffer(data, kind).reshape(shape) for k, data, shape, kind in shaping}
-    variables, outputs = program.jaxpr.constvars, program.jaxpr.outvars
-    others: dict[int, Any] = {k: v.aval for k, v in enumerate(variables) if k not in known}
-    m = outputs[1].aval.shape[0]  # type: ignore[attr-defined]
-
-    evaluate = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
-
-    def derivatives(x: Any, y: Any, alpha: Any, given: dict) -> Any:
-        constants = [(known | given)[k] for k in range(len(variables))]
-        (f, c), pull_back = jax.vjp(
-            lambda x: tuple(map(jnp.asarray, evaluate(constants, x, alpha))), x
-        )
-        return jnp.concatenate([pull_back((jnp.ones_like(f), y))[0], c])
-
-    try:
-        given = {k: np.ones(aval.shape, aval.dtype) for k, aval in others.items()}
-        with warnings.catch_warnings(action="ignore"), jax.core.eval_context():
-            found = asdex.jacobian_sparsity(
-                derivatives, *(np.ones(k, dtype) for k in (n, m, d)), given
-            )
-    except Exception:  # whatever asdex cannot analyse is treated as dense
-        return None
-    both = scipy.sparse.csr_array((np.ones(len(found.rows)), (found.rows, found.cols)), (n + m, n))
-    return both[:n] + both[:n].T, both[n:]

@@ -73,6 +73,8 @@ def sweep(
     tol = Tolerances.of(model.dtype).residual if tol is None else tol
     count, chunk_size = len(flat_alphas), int(chunk_size)
     used = checked_devices(devices)[: -(-count // _FEWEST_PER_DEVICE) if devices is None else None]
+    if devices is not None and len(used) == 1 and is_outermost():
+        model, x0, flat_alphas = jax.device_put((model, x0, flat_alphas), used[0])
     search = functools.partial(_sweep, chunk_size=chunk_size, devices=used)
 
     def solve_rows(rows: Array) -> Solution:
@@ -136,7 +138,11 @@ def _sweep(
     count = rows.shape[0]
     chunks = len(devices) * -(-count // (chunk_size * len(devices)))
     if chunks == 1:
-        return solve_chunk(model, x0, rows, wanted, tol, max_steps)
+
+        def solve_all(shared: tuple, rows: Array) -> Outcome:
+            return solve_chunk(*shared[:2], rows, *shared[2:])
+
+        return split_over(devices, solve_all, (model, x0, wanted, tol, max_steps), rows)
     order, size = _curve_order(rows), -(-count // chunks)
     padded = jnp.pad(order, (0, chunks * size - count), mode="edge").reshape(chunks, size)
 

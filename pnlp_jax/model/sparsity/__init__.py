@@ -1,0 +1,49 @@
+"""Where the Hessian of the Lagrangian and the Jacobian of the constraints can be nonzero.
+
+The analysis follows a tangent through the very derivative that the solver evaluates, so custom
+rules count as JAX applies them. A pattern may be too large, but is never too small: an operation
+that is not understood makes its own results depend on all of its inputs.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.extend.core import Jaxpr
+
+from .. import jaxprs
+from . import known
+from .dependence import Dependence
+from .propagate import propagate
+
+
+def known_constants(constants: Sequence[Any]) -> list[known.Known]:
+    """All that the patterns depend on. The last constant holds the numbers that may change."""
+    return [*map(known.of_constant, constants[:-1]), None]
+
+
+def find_dependence(jaxpr: Jaxpr, constants: Sequence[known.Known]) -> list[Dependence]:
+    """The rows of the Hessian and of the Jacobian, for a jaxpr of (constants, x, alpha) -> (f, c)."""
+
+    def derivatives(given: list, x: Any, alpha: Any, y: Any, tangent: Any) -> tuple[Any, Any]:
+        values = functools.partial(jax.core.eval_jaxpr, jaxpr, (), *given)
+
+        def conditions(x: Any) -> tuple[Any, Any]:
+            (f, c), pull_back = jax.vjp(lambda x: tuple(map(jnp.asarray, values(x, alpha))), x)
+            return pull_back((jnp.ones_like(f), y))[0], c
+
+        return jax.jvp(conditions, (x,), (tangent,))[1]
+
+    *given, x, alpha = map(jaxprs.shape_of, jaxpr.invars)
+    y = jaxprs.shape_of(jaxpr.outvars[1])
+    traced = jaxprs.trace(derivatives, given, x, alpha, y, x)
+    found = propagate(traced, [*constants, None, None, None, Dependence.inputs(x.shape, 0, x.size)])
+    empty = scipy.sparse.csr_array((1, x.size), dtype=bool)
+    return [
+        rows if isinstance(rows, Dependence) else Dependence(np.zeros(like.shape, int), empty)
+        for rows, like in zip(found, (x, y), strict=True)
+    ]
