@@ -1,6 +1,9 @@
 """Split a batch over devices, each of which runs its own loops."""
 
+import contextlib
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +22,17 @@ def local_devices() -> Devices:
     """Those of this host and of the default kind, with the default one first."""
     first = default_device()
     return first, *(d for d in jax.local_devices(backend=first.platform) if d != first)
+
+
+def memory_limit() -> float:
+    """The bytes that the default device can ever hold, as far as it or the system tells."""
+    limits = [(default_device().memory_stats() or {}).get("bytes_limit", np.inf)]
+    if default_device().platform == "cpu":
+        with contextlib.suppress(AttributeError, ValueError):
+            limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        with contextlib.suppress(OSError, ValueError):  # that of a container
+            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
 
 
 def checked_devices(devices: Sequence[Any] | None) -> Devices:

@@ -11,8 +11,7 @@ from ..backend.trees import select
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
-from ..local.active_set import Outcome
-from ..local.barrier import violation
+from ..local.active_set import Outcome, violation
 from ..local.minimise import minimise
 from ..model.model import Model
 from .problem import CUTS, Cuts, Lifted

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.factors import TANGENT_CURVATURE, Weights, spectral_factor
+from ..core.kkt import Weights
 from ..core.scaling import Scale
+from ..core.spectral import TANGENT_CURVATURE, spectral_factor
 from ..linalg.matrices import largest
 from ..model.linearisation import Evaluation, Linearisation
 from .model_step import ModelStep

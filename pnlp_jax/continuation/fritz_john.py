@@ -22,14 +22,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.trees import joined, replace
-from ..core.factors import (
+from ..core.kkt import Weights
+from ..core.scaling import Scale, measure_residual_scale, measure_scale
+from ..core.spectral import (
     TANGENT_CURVATURE,
     SpectralFactor,
-    Weights,
     count_curvatures,
     spectral_factor,
 )
-from ..core.scaling import Scale, measure_scale, measure_yardstick
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.linearisation import Linearisation, linearise
@@ -239,13 +239,13 @@ def watch_gradients(system: System, sheet: Sheet, local: Local, labels: Array) -
 def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
     """The size of the terms in each watched function, to which its noise is proportional."""
     x, y, _, _, alpha = system.unscaled(local.w)
-    yardstick = measure_yardstick(x, y, local.lin, system.lengths, _drift(system, local))
+    unit = measure_residual_scale(x, y, local.lin, system.lengths, _drift(system, local), jnp.inf)
     offset = 1 + jnp.abs(alpha) / system.alpha_scale
     by_alpha = jnp.abs(local.c_rows[:, -alpha.size :]) @ offset
-    gaps = yardstick.c / system.c_scale + by_alpha
-    rows = jnp.where(sheet.active, jnp.minimum(yardstick.y * system.c_scale, 1.0), gaps)
-    forces = jnp.minimum(yardstick.gradient * system.lengths, 1.0)
-    bounds = jnp.where(sheet.side != 0, forces, yardstick.x / system.lengths)
+    gaps = unit.c / system.c_scale + by_alpha
+    rows = jnp.where(sheet.active, jnp.minimum(unit.y * system.c_scale, 1.0), gaps)
+    forces = jnp.minimum(unit.gradient * system.lengths, 1.0)
+    bounds = jnp.where(sheet.side != 0, forces, unit.x / system.lengths)
     return joined([rows, bounds, bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
 
 

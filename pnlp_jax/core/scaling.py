@@ -4,6 +4,8 @@ Nothing is ever rescaled in place. Kernels work in the user's units and weigh ea
 its scale where they compare it, so a change of units leaves their decisions almost unchanged.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,6 +17,9 @@ from .tolerances import Tolerances
 
 # An estimate within this factor of 1 is too rough to overrule the user's own units.
 _TRUSTED_RANGE = 30.0
+# Multipliers that cancel can be of any size. In the units of errors, their terms count for at most
+# this many times the objective's own.
+_MOST_LEVERAGE = 100.0
 
 
 def natural_lengths(
@@ -57,7 +62,9 @@ def natural_lengths(
     return jnp.where(near_one, jnp.minimum(1.0, stretch * lengths), lengths)
 
 
-def curb(lengths: Array, x: Array, y: Array, lin: Linearisation, f_scale: Array) -> Array:
+def shortened_at_poles(
+    lengths: Array, x: Array, y: Array, lin: Linearisation, f_scale: Array
+) -> Array:
     """Shorten lengths next to a pole, whose curvature would otherwise drown all other scales."""
     size, curvatures = jnp.abs(x), abs(lin.hessian)
     known = f_scale + jnp.abs(y) @ jnp.abs(lin.value.c) + size @ times(curvatures, size)
@@ -70,10 +77,16 @@ class Scale(eqx.Module):
 
     x: Array
     c: Array
-    f: Array
+    f: Array  # how much the Lagrangian's terms change with the variable that matters most
+    typical_f: Array  # the same for a typical variable
+    terms: Array  # `f` without any floor
+
+    def __init__(self, x: Array, c: Array, f: Array, typical_f: Any = None, terms: Any = None):
+        self.x, self.c, self.f = x, c, f
+        self.typical_f, self.terms = (f if given is None else given for given in (typical_f, terms))
 
 
-class Yardstick(eqx.Module):
+class ResidualScale(eqx.Module):
     """The units of errors: each residual is set against the terms that it is the sum of.
 
     A length that was overestimated would loosen the tolerances, so none counts for more than 1.
@@ -83,45 +96,58 @@ class Yardstick(eqx.Module):
     c: Array
     gradient: Array
     y: Array  # the multiplier that moves some row of the gradient by that row's own unit
+    rounding: Array  # of the multipliers' terms in the gradient
 
 
 def _positive(scale: Array) -> Array:
     return jnp.where(scale > jnp.finfo(scale.dtype).tiny ** 0.9, scale, 1.0)
 
 
-def _gradient_terms(lin: Linearisation, y: Array, size: Array) -> Array:
-    return (
-        jnp.abs(lin.objective_gradient(y))
-        + transpose_times(abs(lin.jacobian), jnp.abs(y))
-        + times(abs(lin.hessian), size)
-    )
-
-
-def objective_terms(y: Array, lin: Linearisation, size: Array) -> Array:
-    """How much the Lagrangian's terms change over `size`."""
-    return largest(_gradient_terms(lin, y, size) * size)
+def _gradient_terms(lin: Linearisation, y: Array, size: Array) -> tuple[Array, Array]:
+    """Those of the objective and the curvature, and those of the multipliers."""
+    own = jnp.abs(lin.objective_gradient(y)) + times(abs(lin.hessian), size)
+    return own, transpose_times(abs(lin.jacobian), jnp.abs(y))
 
 
 def measure_scale(
-    x: Array, y: Array, lin: Linearisation, lengths: Array, least_f: Array | float = 0.0
+    x: Array,
+    y: Array,
+    lin: Linearisation,
+    lengths: Array,
+    least_f: Array | float = 0.0,
+    *,
+    typical: bool = False,
 ) -> Scale:
+    """Unless the `typical` scale of f is asked for, the largest stands in for it."""
     size = jnp.maximum(jnp.abs(x), lengths)
     rows = times(abs(lin.jacobian), size)
-    rows = jnp.where(rows > 0, rows, jnp.abs(lin.value.c))
-    return Scale(
-        size, _positive(rows), _positive(jnp.maximum(objective_terms(y, lin, size), least_f))
-    )
+    rows = _positive(jnp.where(rows > 0, rows, jnp.abs(lin.value.c)))
+    terms = jnp.add(*_gradient_terms(lin, y, size)) * size
+    f = _positive(jnp.maximum(largest(terms), least_f))
+    share = 1.0
+    if typical:
+        # One heavy term, such as a terminal cost, must not set the regularisation of all others.
+        shares = jnp.maximum(terms / f, Tolerances.of(x.dtype).term_floor)
+        share = jnp.exp(jnp.mean(jnp.log(shares), axis=0))  # type: ignore[assignment]
+    return Scale(size, rows, f, share * f, largest(terms))
 
 
-def measure_yardstick(
-    x: Array, y: Array, lin: Linearisation, lengths: Array, least_f: Array | float = 0.0
-) -> Yardstick:
+def measure_residual_scale(
+    x: Array,
+    y: Array,
+    lin: Linearisation,
+    lengths: Array,
+    least_f: Array | float = 0.0,
+    most_leverage: float = _MOST_LEVERAGE,
+) -> ResidualScale:
+    tolerances, tiny = Tolerances.of(x.dtype), jnp.finfo(x.dtype).tiny ** 0.5
     size = jnp.maximum(jnp.abs(x), jnp.minimum(lengths, 1.0))
-    terms = _gradient_terms(lin, y, size)
+    own, forces = _gradient_terms(lin, y, size)
+    most = most_leverage * _positive(jnp.maximum(largest(own * size), least_f))
+    terms = own + jnp.minimum(forces, most / size)
     whole = _positive(jnp.maximum(largest(terms * size), least_f))
-    gradient = terms + Tolerances.of(x.dtype).term_floor * whole / size
-    tiny = jnp.finfo(x.dtype).tiny ** 0.5
-    rows = jnp.maximum(times(abs(lin.jacobian), size), tiny)
+    gradient = terms + tolerances.term_floor * whole / size
+    rows = jnp.maximum(jnp.minimum(times(abs(lin.jacobian), size), most / jnp.abs(y)), tiny)
     influence = largest(entrywise(jnp.multiply, lin.jacobian, columns=1 / gradient), axis=1)
     influence = jnp.maximum(influence, tiny)
-    return Yardstick(size, rows, gradient, 1 / influence)
+    return ResidualScale(size, rows, gradient, 1 / influence, tolerances.eps * forces)

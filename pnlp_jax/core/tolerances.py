@@ -51,14 +51,57 @@ class Tolerances:
         return self.eps**-0.75
 
     @property
-    def cholesky_stiffness(self) -> float:
-        """The same for Cholesky, which loses that many digits of the Hessian [1e7]."""
-        return self.eps**-0.45
+    def least_softness(self) -> float:
+        """That of an active row in a factorisation without pivoting [9e-8].
+
+        The factor errs by this in the rows, and by eps over it in the Hessian.
+        """
+        return self.eps**0.45
 
     @property
-    def staged_stiffness(self) -> float:
-        """That of an active row among stages [1e5], where curvatures can be very small."""
-        return min(self.cholesky_stiffness, 1e5)
+    def pivot_guard(self) -> float:
+        """The rounding of a pivot, as a share of its diagonal entry [2e-15]."""
+        return 8 * self.eps
+
+    @property
+    def least_shift(self) -> float:
+        """With this much curvature, noise moves a point little along a flat valley [2e-12]."""
+        return self.eps**0.75
+
+    @property
+    def strict_curvature(self) -> float:
+        """The least that proves a minimiser strict [1e-11]."""
+        return 8 * self.curvature
+
+    @property
+    def noise(self) -> float:
+        """The error of a sum, as a share of its terms [4e-15]."""
+        return 16 * self.eps
+
+    @property
+    def least_barrier(self) -> float:
+        """Gaps of this size are far below any that matter [3e-20]."""
+        return self.eps**1.25
+
+    @property
+    def step_accuracy(self) -> float:
+        """The relative residual to which a Newton system is solved [5e-7]."""
+        return self.eps**0.4
+
+    @property
+    def balance(self) -> float:
+        """A system whose residual falls by less than this is taken for singular [2e-5]."""
+        return self.eps**0.3
+
+    @property
+    def last_step(self) -> float:
+        """After a step this short, Newton's method has only rounding left to remove [1e-8]."""
+        return self.eps**0.5
+
+    @property
+    def short_step(self) -> float:
+        """Once the residual is noise, a step this short shows that the point is at rest [1e-4]."""
+        return self.eps**0.25
 
     @property
     def term_floor(self) -> float:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..continuation import fritz_john
 from ..continuation.fritz_john import Local, Sheet, System
-from ..core.factors import TANGENT_CURVATURE, SpectralFactor
+from ..core.spectral import TANGENT_CURVATURE, SpectralFactor
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..local.active_set import Outcome

@@ -28,7 +28,7 @@ _RENAMED = {"_Walkers": "Walkers"}  # classes that older files know by another n
 class Detached:
     """Stands for the functions of a model that was loaded without its problem."""
 
-    stages = None  # as in `Program`
+    structure = None  # as in `Program`
 
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError(

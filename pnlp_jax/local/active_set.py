@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import replace
-from ..core.factors import Weights
-from ..core.scaling import Yardstick
+from ..core.kkt import Weights
+from ..core.scaling import ResidualScale
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import largest
-from ..model.linearisation import Evaluation, along
+from ..linalg.matrices import times, transpose_times
+from ..model.linearisation import Evaluation, Linearisation, along
 from ..model.model import Model
 
 
@@ -56,14 +56,18 @@ def within_bounds(model: Model, x: Array) -> Array:
     return jnp.clip(x, along(model.lower, x), along(model.upper, x))
 
 
-def release_and_pin(model: Model, point: Iterate, yardstick: Yardstick | None) -> Iterate:
+def violation(model: Model, c: Array) -> Array:
+    return jnp.where(model.layout.is_equality, jnp.abs(c), jnp.maximum(c, 0.0))
+
+
+def release_and_pin(model: Model, point: Iterate, unit: ResidualScale | None) -> Iterate:
     """Release what has a multiplier of the wrong sign, or none; pin what has crossed a bound."""
     tolerances = Tolerances.of(point.x.dtype)
     weak_y = weak_z = margin = jnp.zeros(())
-    if yardstick is not None:
-        weak_y = tolerances.weak_multiplier * yardstick.y
-        weak_z = tolerances.weak_multiplier * yardstick.gradient
-        margin = tolerances.rounding * yardstick.x
+    if unit is not None:
+        weak_y = tolerances.weak_multiplier * unit.y
+        weak_z = tolerances.weak_multiplier * unit.gradient
+        margin = tolerances.rounding * unit.x
     lower, upper = along(model.lower, point.x), along(model.upper, point.x)
     active = along(model.layout.is_equality, point.x) | (point.active & (point.y > weak_y))
     side = jnp.where(point.side * point.z > weak_z, point.side, 0.0)
@@ -74,8 +78,8 @@ def release_and_pin(model: Model, point: Iterate, yardstick: Yardstick | None) -
     return Iterate(x, y, z, active, side)
 
 
-def hold_violated(point: Iterate, value: Evaluation, yardstick: Yardstick) -> Iterate:
-    violated = value.c > Tolerances.of(point.x.dtype).rounding * yardstick.c
+def hold_violated(point: Iterate, value: Evaluation, unit: ResidualScale) -> Iterate:
+    violated = value.c > Tolerances.of(point.x.dtype).rounding * unit.c
     return replace(point, active=point.active | violated)
 
 
@@ -83,37 +87,36 @@ def with_bound_multipliers(point: Iterate, gradient: Array) -> Iterate:
     return replace(point, z=jnp.where(point.side != 0, -gradient, 0.0))
 
 
-def kkt_residual(model: Model, point: Iterate, value: Evaluation, yardstick: Yardstick) -> Array:
-    """The largest relative error in stationarity, feasibility, complementarity and signs."""
-    held_by_bound = (point.side * value.gradient < 0) | along(model.fixed, point.x)
-    stationarity = jnp.where(held_by_bound, 0.0, value.gradient) / yardstick.gradient
-    feasibility = jnp.where(point.active, value.c, jnp.maximum(value.c, 0.0)) / yardstick.c
-    is_equality = along(model.layout.is_equality, point.x)
-    signs = jnp.where(is_equality, 0.0, jnp.minimum(point.y, 0.0)) / yardstick.y
-    error = jnp.maximum(largest(stationarity), largest(jnp.abs(feasibility) - signs))
-    # A sum, because a maximum may drop a NaN when it is vectorised.
-    total = value.f + jnp.sum(value.gradient, axis=0) + jnp.sum(value.c, axis=0)
-    return jnp.where(jnp.isfinite(total), error, jnp.inf)
+def with_right_signs(model: Model, point: Iterate) -> Iterate:
+    """A bound that would have to pull holds nothing."""
+    pulls = (point.side * point.z < 0) & ~along(model.fixed, point.x)
+    return replace(point, z=jnp.where(pulls, 0.0, point.z))
 
 
-def strictly_complementary(model: Model, point: Iterate, yardstick: Yardstick) -> Array:
+def after_step(point: Iterate, lin: Linearisation, dx: Array, dy: Array) -> Iterate:
+    """With the bounds' multipliers that the linearisation predicts."""
+    gradient = lin.value.gradient + times(lin.hessian, dx) + transpose_times(lin.jacobian, dy)
+    return with_bound_multipliers(replace(point, x=point.x + dx, y=point.y + dy), gradient)
+
+
+def strictly_complementary(model: Model, point: Iterate, unit: ResidualScale) -> Array:
     """Whether all that is held is held by a force. Only then may the second-order test ignore
     the directions that leave it."""
     weak = Tolerances.of(point.x.dtype).weak_multiplier
     rows = point.active & ~along(model.layout.is_equality, point.x)
     bounds = (point.side != 0) & ~along(model.fixed, point.x)
-    weak_rows = rows & ~(point.y > weak * yardstick.y)
-    weak_bounds = bounds & ~(point.side * point.z > weak * yardstick.gradient)
+    weak_rows = rows & ~(point.y > weak * unit.y)
+    weak_bounds = bounds & ~(point.side * point.z > weak * unit.gradient)
     return ~jnp.any(weak_rows, axis=0) & ~jnp.any(weak_bounds, axis=0)
 
 
 def touching(
-    model: Model, point: Iterate, value: Evaluation, yardstick: Yardstick
+    model: Model, point: Iterate, value: Evaluation, unit: ResidualScale
 ) -> tuple[Array, Array]:
     """The rows and the bounds that hold with equality, whether or not they carry a force."""
     tolerance = Tolerances.of(point.x.dtype).residual
-    margin = tolerance * yardstick.x
+    margin = tolerance * unit.x
     side = jnp.where(point.x <= along(model.lower, point.x) + margin, -1.0, 0.0)
     side = jnp.where(point.x >= along(model.upper, point.x) - margin, 1.0, side)
-    rows = point.active | (jnp.abs(value.c) <= tolerance * yardstick.c)
+    rows = point.active | (jnp.abs(value.c) <= tolerance * unit.c)
     return rows, jnp.where(point.side != 0, point.side, side).astype(point.x.dtype)

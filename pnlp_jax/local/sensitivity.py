@@ -10,17 +10,18 @@ from jaxtyping import Array
 
 from ..backend.kernel import kernel
 from ..backend.trees import is_traced, joined, replace, take
-from ..core.factorise import factorise
+from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
 from ..core.scaling import measure_scale, natural_lengths
 from ..core.status import Status
-from ..linalg.matrices import without
-from ..model.linearisation import Linearisation, linearise
+from ..core.tolerances import Tolerances
+from ..linalg.system import Factor
+from ..model.linearisation import linearise
 from ..model.model import Model
 from .active_set import Iterate, Outcome
 
 _ENTRIES_PER_CHUNK = 2**20  # matrix entries factorised at once, which bounds the memory
-_REFINEMENTS = 100  # a staged factor is only a preconditioner, and may need many
+_REFINEMENTS = 200
 
 
 def without_derivatives(search: Callable[..., Any], *arguments: Any) -> Any:
@@ -122,8 +123,7 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # A failed point borrows the numbers of a good one, so that it cannot spread NaNs.
     count = success.size
     source = jnp.where(success, jnp.arange(count), jnp.argmax(success))
-    layout = model.layout
-    width = max(_ENTRIES_PER_CHUNK // (layout.variables + layout.constraints) ** 2, 1)
+    width = max(_ENTRIES_PER_CHUNK // model.matrix_entries, 1)
     chunks = -(-count // width)
     source = jnp.resize(source, (chunks, -(-count // chunks)))
     changes = jax.lax.map(
@@ -167,14 +167,16 @@ def _tangent(
     drift, direct = _fill_zeros((drift, direct), ((point.x, point.y), (point.x, point.x, 0.0)))
 
     frozen, x, y, frozen_alpha = jax.lax.stop_gradient((model, point.x, point.y, alpha))
-    lin = _without_pinned(linearise(frozen, x + inset, y, frozen_alpha, sparse=True), pinned)
-    scale = measure_scale(x, y, lin, natural_lengths(frozen, x, y, lin))
-    factor = factorise(frozen, lin, scale, point.weights)
+    # Pinned variables take no part in the solve, so they must not set its scales.
+    lin = linearise(frozen, x + inset, y, frozen_alpha, sparse=True).without(pinned)
+    scale = measure_scale(x, y, lin, natural_lengths(frozen, x, y, lin), typical=True)
+    system = NewtonSystem.assemble(lin, scale, point.weights)
+    factor = system.factorise(frozen)
     # One vector, because JAX cannot transpose a solve whose right side is constant in part.
     change = jax.lax.custom_linear_solve(
         lambda change: joined(by_unknowns(split(change))[0]),
         -joined(drift),
-        lambda _, right: joined(factor.solve_exactly(lin, *split(right), _REFINEMENTS)),
+        lambda _, right: _least_solution(system, factor, right),
         symmetric=True,
     )
     dx, dy = split(change)
@@ -182,14 +184,22 @@ def _tangent(
     return dx, dy, dz, df
 
 
-def _without_pinned(lin: Linearisation, pinned: Array) -> Linearisation:
-    """Pinned variables take no part in the solve, so they must not set its scales."""
-    return replace(
-        lin,
-        value=replace(lin.value, gradient=jnp.where(pinned, 0.0, lin.value.gradient)),
-        hessian=without(lin.hessian, rows=pinned, columns=pinned),
-        jacobian=without(lin.jacobian, columns=pinned),
-    )
+def _least_solution(system: NewtonSystem, factor: Factor, right: Array) -> Array:
+    """Where the system is singular, a solution that does not move along its flat directions.
+
+    What cannot be balanced gives a first solution a huge part along them. The second leaves it out.
+    """
+    tolerances, n = Tolerances.of(right.dtype), len(system.metric)
+
+    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        solution, _, count = last
+        reached = joined(system.exact.times(solution[:n], solution[n:]))
+        goal = jnp.where(count == 0, right, reached)
+        found = system.solve(factor, goal[:n], goal[n:], tolerances.noise, _REFINEMENTS)
+        return joined([found.x, found.y]), found.error > tolerances.last_step, count + 1
+
+    start = jnp.zeros_like(right), jnp.array(True), jnp.int32(0)
+    return jax.lax.while_loop(lambda last: last[1] & (last[2] < 2), attempt, start)[0]
 
 
 def _fill_zeros(tangents: Any, like: Any) -> Any:

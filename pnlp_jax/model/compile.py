@@ -14,7 +14,7 @@ from .checks import checked_guess
 from .model import Layout, Model
 from .problem import Problem
 from .program import Program
-from .stages import find_stages
+from .structure import find_structure
 
 # Tracing costs more than a small solve, so models are kept for as long as their problem lives.
 _models: dict[int, dict[Any, Model]] = {}
@@ -93,12 +93,12 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Mo
         f = call_objective("f", problem.f, arguments, dtype)
         g, rows["g"] = call_labelled("g", problem.g, arguments, dtype)
         h, rows["h"] = call_labelled("h", problem.h, arguments, dtype)
-        return f, jnp.concatenate([g, h])
+        # A row at minus infinity holds everywhere, as does a negative constant.
+        return f, jnp.concatenate([jnp.where(g == -jnp.inf, -1.0, g), h])
 
     program, constants = Program.trace(
         flat, jax.ShapeDtypeStruct((u.size,), dtype), jax.ShapeDtypeStruct((alpha.size,), dtype)
     )
-    program = program.with_stages(find_stages(program, constants, u.size, alpha.size, dtype))
     lower = _flat_bound("lower", problem.lower, u, -np.inf, dtype)
     upper = _flat_bound("upper", problem.upper, u, np.inf, dtype)
     if not is_traced((lower, upper)):
@@ -118,7 +118,8 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Mo
     u, alpha = replace(u, names=names.get("u")), replace(alpha, names=names.get("alpha"))
     labels = (*names.get("g", rows["g"]), *names.get("h", rows["h"]))
     layout = Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels)
-    return Model(program, layout, constants, lower, upper)
+    structure = find_structure(program, constants, u.size, layout.constraints)
+    return Model(program.with_structure(structure), layout, constants, lower, upper)
 
 
 def _flat_bound(name: str, bound: PyTree, u: Packing, default: float, dtype: Any) -> Array:

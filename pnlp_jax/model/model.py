@@ -70,5 +70,13 @@ class Model(eqx.Module):
         return self.lower.dtype
 
     @property
+    def matrix_entries(self) -> int:
+        """About how many numbers the derivatives and their factor hold, for one point."""
+        structure, n, m = self.program.structure, self.layout.variables, self.layout.constraints
+        if structure is None:
+            return n * (n + m)
+        return structure.colouring.passes * (n + m) + structure.elimination.entries
+
+    @property
     def fixed(self) -> Array:
         return self.lower == self.upper

@@ -23,7 +23,7 @@ class Program:
         self.jaxpr = jaxpr
         self._fingerprint = fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
-        self.stages: Any = None  # see `stages.find_stages`
+        self.structure: Any = None  # a `Structure`, if the problem is sparse
 
     @classmethod
     def trace(cls, function: Callable[..., Any], *shapes: Any) -> tuple["Program", tuple]:
@@ -37,10 +37,14 @@ class Program:
         jaxpr, constants = normalised(closed)
         return cls(jaxpr), constants
 
-    def with_stages(self, stages: Any) -> "Program":
-        staged = copy.copy(self)
-        staged.stages = stages
-        return staged
+    def with_structure(self, structure: Any) -> "Program":
+        structured = copy.copy(self)
+        structured.structure = structure
+        return structured
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jaxprs.shape_of(self.jaxpr.outvars[0]).dtype
 
     def __call__(self, constants: Sequence[Any], *arguments: Array) -> list[Array]:
         return jax.core.eval_jaxpr(*jaxprs.opened(self._fast), *constants, *arguments)
@@ -55,7 +59,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         if self is other:
             return True
-        same = isinstance(other, Program) and self.stages == other.stages
+        same = isinstance(other, Program) and self.structure == other.structure
         return same and self._fingerprint == other._fingerprint  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:

@@ -56,8 +56,7 @@ class _Pool(eqx.Module):
 
 def lanes_for(model: Model) -> int:
     """An odd multiple of 8 fills whole vectors, and spreads an array's rows over the cache."""
-    n, m = model.layout.variables, model.layout.constraints
-    fitting = min(max(_ENTRIES_PER_ROUND // (n * (n + m)), 8), _MAX_LANES)
+    fitting = min(max(_ENTRIES_PER_ROUND // model.matrix_entries, 8), _MAX_LANES)
     return fitting - (fitting - 8) % 16
 
 

@@ -1,12 +1,7 @@
-"""The Newton system of the optimality conditions,
+"""The Newton system of `kkt` in a basis of modes, for the dense methods that follow saddle points.
 
-    [ H + diag(barrier)   J' ] [dx]   [top   ]
-    [ J          -1/stiffness ] [dy] = [bottom],
-
-with dx = 0 for pinned variables. A row has stiffness 0 if it is inactive and infinity if it is
-active, so one compiled kernel serves every active set. Each factorisation caps the stiffness, which
-makes redundant rows harmless, and eliminates dy. What remains is positive definite exactly when H
-is so on the tangent space of the active rows: the factorisation is the second-order test too.
+Curves, atlases and bilevel programs need the eigenvalues of the reduced Hessian whatever their
+signs. The stiffness of active rows is capped, which makes redundant ones harmless.
 """
 
 import equinox as eqx
@@ -15,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import joined
-from ..linalg.matrices import largest, times, transpose_times
 from ..model.linearisation import Linearisation
+from .kkt import Weights
 from .scaling import Scale
 from .tolerances import Tolerances
 
@@ -24,18 +19,6 @@ from .tolerances import Tolerances
 HEADROOM = 8.0
 # Modes in the tangent space have less curvature than this, and the others at least 1/2.
 TANGENT_CURVATURE = 0.25
-_LEAST_ROUNDS = 4  # of refinement, which the multipliers need even when x no longer moves
-
-
-class Weights(eqx.Module):
-    stiffness: Array
-    barrier: Array
-    pinned: Array
-
-    @classmethod
-    def of_active_set(cls, active: Array, pinned: Array, dtype: jnp.dtype) -> "Weights":
-        stiffness = jnp.where(active, jnp.inf, 0.0).astype(dtype)
-        return cls(stiffness, jnp.zeros(pinned.shape, dtype), pinned)
 
 
 class SpectralFactor(eqx.Module):
@@ -60,41 +43,9 @@ class SpectralFactor(eqx.Module):
         amplitudes = self.forces(top, bottom) * compliance
         return self.modes @ amplitudes, self.reactions @ amplitudes - self.stiffness * bottom
 
-    def work(self, top: Array, bottom: Array, compliance: Array, dx: Array) -> Array:
-        """What the forces do along their solution `dx`, in the scaled units of f."""
-        return jnp.sum(self.forces(top, bottom) ** 2 * compliance)
-
     def pseudo_inverse(self) -> Array:
         curved = jnp.abs(self.curvatures) > Tolerances.of(self.modes.dtype).flat
         return jnp.where(curved, 1 / self.curvatures, 0.0)
-
-    def solve_exactly(
-        self,
-        lin: Linearisation,
-        top: Array,
-        bottom: Array,
-        rounds: int = 2,
-        frozen: Array | bool = False,
-    ) -> tuple[Array, Array]:
-        """Refine away the cap on the stiffness of active rows, in at most so many `rounds`.
-
-        Flat and `frozen` modes stay.
-        """
-        compliance = jnp.where(frozen, 0.0, self.pseudo_inverse())
-
-        def refine(carry: tuple) -> tuple:
-            dx, dy, done, _ = carry
-            more_x, more_y = self.solve(
-                top - times(lin.hessian, dx) - transpose_times(lin.jacobian, dy),
-                bottom - times(lin.jacobian, dx),
-                compliance,
-            )
-            dx, dy = dx + more_x, dy + more_y
-            matters = largest(more_x) > Tolerances.of(dx.dtype).rounding * largest(dx)
-            return dx, dy, done + 1, (done + 1 < rounds) & (matters | (done < _LEAST_ROUNDS - 1))
-
-        start = jnp.zeros_like(top), jnp.zeros_like(bottom), 0, True
-        return jax.lax.while_loop(lambda carry: carry[-1], refine, start)[:2]
 
 
 def _reduce(lin: Linearisation, scale: Scale, weights: Weights) -> tuple[Array, ...]:
@@ -106,8 +57,8 @@ def _reduce(lin: Linearisation, scale: Scale, weights: Weights) -> tuple[Array, 
     unit = HEADROOM * scale.f
     size = jnp.where(weights.pinned, 0.0, scale.x)
     row_unit = unit / scale.c / scale.c
-    stiffness = jnp.minimum(weights.stiffness / row_unit, Tolerances.of(size.dtype).stiffness)
-    barrier = jnp.where(weights.pinned, 1.0, weights.barrier * size / unit * size)
+    stiffness = jnp.minimum(1 / (weights.softness * row_unit), Tolerances.of(size.dtype).stiffness)
+    barrier = jnp.where(weights.pinned, 1.0, weights.curvature * size / unit * size)
     rows = (jnp.sqrt(stiffness) / scale.c)[:, None] * lin.jacobian * size
     q, _ = jnp.linalg.qr(joined([rows, jnp.diag(jnp.sqrt(1 + barrier))]))
     across, basis = q[:m], q[m:] / jnp.sqrt(1 + barrier)[:, None]

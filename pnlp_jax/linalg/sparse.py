@@ -1,0 +1,169 @@
+"""The sparse factorisation L D L', in a fixed order that `schedule` has laid out."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..backend.trees import joined
+from .matrices import Pattern, gather, scatter_add, without
+from .ordering import elimination_tree
+from .schedule import TILE, Schedule, cheapest_split
+from .system import System
+
+
+def _batched(mask: Any, like: Array) -> Any:
+    """Give a mask of the leading axes the batch axes of `like`."""
+    return mask.reshape(mask.shape + (1,) * (like.ndim - mask.ndim))
+
+
+class Elimination:
+    """The factorisation of all systems with these patterns. Its cost is known before its tables."""
+
+    def __init__(self, hessian: Pattern, jacobian: Pattern):
+        rows, columns = jacobian.shape
+        self._lower = np.flatnonzero(hessian.indices[0] >= hessian.indices[1]).astype(np.int32)
+        every = np.arange(rows + columns)
+        self._places = (
+            np.concatenate([hessian.indices[0][self._lower], columns + jacobian.indices[0], every]),
+            np.concatenate([hessian.indices[1][self._lower], jacobian.indices[1], every]),
+        )
+        self._tree = elimination_tree(*self._places, rows + columns)
+        self._in_panel, self.cost, self.bytes = cheapest_split(self._tree)
+        self.entries = int(self._tree.counts.sum()) + rows + columns
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self._tree, self._in_panel)
+
+    @functools.cached_property
+    def _targets(self) -> np.ndarray:
+        return np.append(self.schedule.entries(*self._places), self.schedule.ones).astype(np.int32)
+
+    def factorise(self, system: System) -> "SparseFactor":
+        schedule, pinned, absent = self.schedule, system.pinned, system.absent
+        batch, dtype = pinned.shape[1:], system.diagonal.dtype
+        parts = [
+            gather(without(system.hessian, rows=pinned, columns=pinned).data, self._lower),
+            without(system.jacobian, rows=absent, columns=pinned).data,
+            jnp.where(pinned, 1.0, system.diagonal),
+            jnp.where(absent, -1.0, -system.softness),
+            jnp.ones((len(schedule.ones), *batch), dtype),
+        ]
+        values = scatter_add(
+            jnp.zeros((schedule.length, *batch), dtype), self._targets, joined(parts)
+        )
+        values = _eliminate_columns(schedule, values)
+        _, _, entry, pivot = schedule.column_solves
+        multipliers = gather(values, entry) / gather(values, pivot)
+        lines = values[schedule.first_panel :].reshape(-1, TILE, *batch)
+        if schedule.has_panels:
+            lines = _eliminate_panels(schedule, lines)
+            values = joined([values[: schedule.first_panel], lines.reshape(-1, *batch)])
+        pivots = gather(values, schedule.pivots)
+        inverses = jnp.where(_batched(schedule.is_inverted, pivots), pivots, 1 / pivots)
+        return SparseFactor(
+            multipliers, lines, inverses, joined([pinned, absent]), len(pinned), schedule
+        )
+
+
+def _eliminate_columns(schedule: Schedule, values: Array) -> Array:
+    def update(values: Array, step: tuple) -> tuple[Array, None]:
+        left, right, pivot = (gather(values, index) for index in step[1:])
+        return scatter_add(values, step[0], -left / pivot * right), None
+
+    return jax.lax.scan(update, values, schedule.column_updates)[0]
+
+
+def _eliminate_panels(schedule: Schedule, lines: Array) -> Array:
+    """Level by level: factorise the pivot tiles, then update all that lies below and beyond."""
+    (pivot_tiles,), updates = jax.tree.map(
+        jnp.asarray, (schedule.pivot_tiles, schedule.tile_updates)
+    )
+    starts = jnp.asarray(np.stack([schedule.pivot_starts, schedule.update_starts]))
+
+    def factorise_pivots(step: Array, lines: Array) -> Array:
+        own = pivot_tiles[step][:, None] + np.arange(-1, TILE, dtype=np.int32)
+        tiles = lines.at[own[:, 1:]].get(mode="clip")
+        return lines.at[own].set(_factorise_tiles(tiles), mode="drop")
+
+    def update(step: Array, lines: Array) -> Array:
+        target, *sources = (table[step] for table in updates)
+        left, right, inverses = (gather(lines, index) for index in sources)
+        product = jnp.einsum(
+            "wik...,wjk...->wij...", left * -inverses[:, None], right, precision="highest"
+        )
+        return scatter_add(lines, target, product)
+
+    def level(k: Array, lines: Array) -> Array:
+        lines = jax.lax.fori_loop(starts[0, k], starts[0, k + 1], factorise_pivots, lines)
+        return jax.lax.fori_loop(starts[1, k], starts[1, k + 1], update, lines)
+
+    return jax.lax.fori_loop(0, starts.shape[1] - 1, level, lines)
+
+
+def _factorise_tiles(tiles: Array) -> Array:
+    """From the lower triangle of each L D L', the line 1 / D and under it I - inv(L).
+
+    In that form, applying inv(L) is an update like any other.
+    """
+    row, column = (_batched(index, tiles) for index in np.indices((1, TILE, TILE))[1:])
+
+    def eliminate(work: Array, k: Array) -> tuple[Array, Array]:
+        pivot_row = jax.lax.dynamic_index_in_dim(work, k, 1)
+        inverse = 1 / jax.lax.dynamic_index_in_dim(pivot_row, k, 2)
+        multipliers = jnp.where(row > k, jnp.swapaxes(pivot_row, 1, 2) * inverse, 0.0)
+        work = jnp.where(column == k, -multipliers, work - multipliers * pivot_row)
+        return work, inverse[:, 0, 0]
+
+    whole = jnp.where(row >= column, tiles, jnp.swapaxes(tiles, 1, 2))
+    work, inverses = jax.lax.scan(eliminate, whole, jnp.arange(TILE))
+    return joined([jnp.swapaxes(inverses, 0, 1)[:, None], jnp.where(row > column, -work, 0.0)], 1)
+
+
+class SparseFactor(eqx.Module):
+    multipliers: Array  # of the single columns, in the order of their solves
+    lines: Array  # of the panels
+    inverses: Array  # 1 / D
+    left_out: Array
+    columns: int = eqx.field(static=True)
+    schedule: Schedule = eqx.field(static=True)
+
+    @property
+    def is_convex(self) -> Array:
+        is_finite = jnp.isfinite(jnp.sum(self.inverses + 1 / self.inverses, axis=0))
+        return is_finite & (jnp.sum(self.inverses > 0, axis=0) == self.columns)
+
+    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        spare = [(0, 1)] + [(0, 0)] * (top.ndim - 1)
+        x = jnp.pad(jnp.where(self.left_out, 0.0, joined([top, bottom])), spare)
+        x = self._by_panels(self._by_columns(x, False), False) * jnp.pad(self.inverses, spare)
+        x = self._by_columns(self._by_panels(x, True), True)
+        return x[: self.columns], x[self.columns : -1]
+
+    def _by_columns(self, x: Array, backwards: bool) -> Array:
+        def substitute(x: Array, step: tuple) -> tuple[Array, None]:
+            target, source, multipliers = step
+            return scatter_add(x, target, -multipliers * gather(x, source)), None
+
+        rows, columns = self.schedule.column_solves[:2]
+        steps = (columns, rows) if backwards else (rows, columns)
+        return jax.lax.scan(substitute, x, (*steps, self.multipliers), reverse=backwards)[0]
+
+    def _by_panels(self, x: Array, backwards: bool) -> Array:
+        def substitute(x: Array, step: tuple) -> tuple[Array, None]:
+            rows, columns = step[:2]
+            tiles = gather(self.lines, step[2]) * -gather(self.lines, step[3])[:, None]
+            if backwards:
+                return scatter_add(
+                    x, columns, jnp.sum(tiles * gather(x, rows)[:, :, None], 1)
+                ), None
+            return scatter_add(x, rows, jnp.sum(tiles * gather(x, columns)[:, None], 2)), None
+
+        if not self.schedule.has_panels:
+            return x
+        return jax.lax.scan(substitute, x, self.schedule.tile_solves, reverse=backwards)[0]

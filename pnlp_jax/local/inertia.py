@@ -1,0 +1,58 @@
+"""Shift the Hessian until the Newton system is convex: algorithm IC of Waechter and Biegler."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..core.kkt import NewtonSystem
+from ..core.tolerances import Tolerances
+from ..linalg.system import Factor
+from ..model.model import Model
+
+_FIRST_SHIFT = 1e-4
+_DECREASE, _INCREASE, _FIRST_INCREASE = 3.0, 8.0, 100.0
+_FINE_INCREASE = 2.0
+_MAX_TRIES = 64
+
+
+class Convexified(NamedTuple):
+    factor: Factor
+    shift: Array
+    tries: Array
+
+    @property
+    def was_convex(self) -> Array:
+        return (self.tries == 1) & self.factor.is_convex
+
+
+def convexify(
+    model: Model,
+    system: NewtonSystem,
+    least: Array,
+    last: Array,
+    insists: Array,
+    finely: Array,
+    old: Factor,
+) -> Convexified:
+    """Try the `least` shift and, if the caller `insists`, larger ones from the `last` needed on.
+
+    A shift that is raised `finely` leaves the most concave mode the softest by far. The `old`
+    factor only lends its memory.
+    """
+    tolerances = Tolerances.of(least.dtype)
+    second = jnp.where(last > 0, jnp.maximum(last / _DECREASE, tolerances.rounding), _FIRST_SHIFT)
+    second = jnp.where(finely, _FINE_INCREASE * least, jnp.maximum(second, _INCREASE * least))
+    growth = jnp.where(finely, _FINE_INCREASE, jnp.where(last > 0, _INCREASE, _FIRST_INCREASE))
+
+    def attempt(failed: Convexified) -> Convexified:
+        shift = jnp.where(failed.tries == 1, second, growth * failed.shift)
+        shift = jnp.where(failed.tries == 0, least, shift)
+        return Convexified(system.factorise(model, shift), shift, failed.tries + 1)
+
+    def goes_on(tried: Convexified) -> Array:
+        has_room = (tried.tries < _MAX_TRIES) & (tried.shift < tolerances.divergence)
+        return (tried.tries == 0) | insists & ~tried.factor.is_convex & has_room
+
+    return jax.lax.while_loop(goes_on, attempt, Convexified(old, least, jnp.int32(0)))

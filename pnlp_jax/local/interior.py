@@ -1,0 +1,245 @@
+"""The barrier problem of the interior-point method, its iterate and its Newton system.
+
+    minimise  f(x) - mu * sum(log(gaps))   subject to   c(x) + slack = 0
+
+The gaps are the distances to the lower bounds, those to the upper bounds, and the slacks of the
+inequalities, in one vector. Each has a dual. Symbols and constants follow Waechter and Biegler,
+"On the implementation of an interior-point filter line-search algorithm for large-scale nonlinear
+programming", Math. Program. 106 (2006), here WB, except that all are relative to the `Scale`.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.trees import joined, replace
+from ..core.kkt import Weights
+from ..core.scaling import Scale
+from ..core.tolerances import Tolerances
+from ..linalg.matrices import largest
+from ..model.linearisation import Linearisation
+from ..model.model import Model
+from .active_set import Iterate
+
+_FIRST_BARRIER = 0.1  # as a share of the objective's steepest change
+BOUND_PUSH = 1e-2  # WB's kappa_1
+_CENTRED = 10.0  # kappa_epsilon
+_LEAST_DECREASE = 0.2  # kappa_mu
+_DUAL_SPREAD = 1e10  # kappa_Sigma
+_DAMPING = 1e-2  # kappa_d: without it, a gap that nothing limits would grow for ever
+_PROXIMAL = 1e-6  # of the multipliers: it keeps them bounded where there is no interior
+_STEP_DAMPING = 1e-3  # of x: it keeps steps bounded where nothing is curved
+
+
+class Interior(eqx.Module):
+    x: Array
+    y: Array
+    gaps: Array  # 1 where there is no such bound or inequality
+    duals: Array  # 0 there
+
+
+class Subproblem(eqx.Module):
+    """One barrier problem. While feasibility is restored its objective is, in the place of f,
+    ``sum((c + slack)**2 / elasticity) / 2 + sum(spring * (x - anchor)**2) / 2``."""
+
+    mu: Array
+    damping: Array  # the slope of each gap's cost, for a `mu` of 1
+    row_unit: Array
+    f_unit: Array
+    restoring: Array
+    anchor: Array
+    spring: Array
+
+    @property
+    def elasticity(self) -> Array:
+        return jnp.where(self.restoring, self.row_unit**2, 0.0)
+
+
+def has_gap(model: Model) -> Array:
+    lower, upper = (jnp.isfinite(bound) & ~model.fixed for bound in (model.lower, model.upper))
+    return joined([lower, upper, jnp.asarray(~model.layout.is_equality)])
+
+
+def split(model: Model, vector: Array) -> list[Array]:
+    """The parts for the lower bounds, the upper bounds and the rows."""
+    n = model.layout.variables
+    return [vector[:n], vector[n : 2 * n], vector[2 * n :]]
+
+
+def gaps_at(model: Model, x: Array, slack: Array) -> Array:
+    return jnp.where(has_gap(model), joined([x - model.lower, model.upper - x, slack]), 1.0)
+
+
+def push_inside(model: Model, x: Array, distance: Array) -> Array:
+    distance = jnp.minimum(distance, BOUND_PUSH * (model.upper - model.lower))
+    return jnp.clip(x, model.lower + distance, model.upper - distance)
+
+
+def at_rest(model: Model, x: Array) -> tuple[Interior, Subproblem]:
+    """Placeholders at x, until `begin` can read the scales there."""
+    y, one = jnp.zeros(model.layout.constraints, x.dtype), jnp.ones((), x.dtype)
+    gaps = jnp.ones(2 * x.size + y.size, x.dtype)
+    point = Interior(x, y, gaps, 0 * gaps)
+    return point, Subproblem(one, 0 * gaps, y + 1, one, jnp.array(False), x, jnp.zeros_like(x))
+
+
+def begin(
+    model: Model, x: Array, lin: Linearisation, scale: Scale, reach: Array
+) -> tuple[Interior, Subproblem]:
+    """The first barrier problem, and a point on its central path as far as the duals go.
+
+    The barrier goes by the slope of f, which in a fine discretisation is far below its curvature.
+    """
+    point, problem = at_rest(model, x)
+    slope, least = largest(lin.value.gradient * scale.x), Tolerances.of(x.dtype).term_floor
+    mu = _FIRST_BARRIER * reach**2 * jnp.maximum(slope, least * scale.f)
+    c, counts = lin.value.c, has_gap(model)
+    gaps = gaps_at(model, x, jnp.maximum(jnp.abs(c), BOUND_PUSH * reach * scale.c))
+    lower, upper, rows = split(model, counts)
+    one_sided = joined([lower & ~upper, upper & ~lower, rows])
+    damping = jnp.where(one_sided, _DAMPING / (gaps + joined([scale.x, scale.x, scale.c])), 0.0)
+    point = replace(point, gaps=gaps, duals=jnp.where(counts, mu / gaps, 0.0))
+    return point, rescaled(replace(problem, mu=mu, damping=damping), scale, c)
+
+
+def rescaled(problem: Subproblem, scale: Scale, c: Array) -> Subproblem:
+    return replace(problem, row_unit=scale.c + jnp.abs(c), f_unit=scale.f)
+
+
+def row_errors(model: Model, problem: Subproblem, gaps: Array, c: Array) -> Array:
+    return c + jnp.where(model.layout.is_equality, 0.0, split(model, gaps)[2])
+
+
+def infeasibility(model: Model, problem: Subproblem, gaps: Array, c: Array) -> Array:
+    """WB's theta, less what is rounding."""
+    noise = Tolerances.of(c.dtype).noise * (1 + jnp.abs(c) / problem.row_unit)
+    errors = jnp.abs(row_errors(model, problem, gaps, c)) / problem.row_unit
+    return jnp.sum(jnp.maximum(errors - noise, 0.0))
+
+
+def objective(
+    model: Model, problem: Subproblem, x: Array, gaps: Array, f: Array, c: Array
+) -> Array:
+    """WB's phi."""
+    errors = row_errors(model, problem, gaps, c) / problem.row_unit
+    restoration = (errors @ errors + problem.spring @ (x - problem.anchor) ** 2) / 2
+    barrier = jnp.sum(problem.damping * gaps - jnp.log(gaps))
+    return jnp.where(problem.restoring, restoration, f) + problem.mu * barrier
+
+
+def _gradient(problem: Subproblem, point: Interior, lin: Linearisation) -> Array:
+    return lin.value.gradient + problem.spring * (point.x - problem.anchor)
+
+
+def is_centred(
+    model: Model, problem: Subproblem, point: Interior, lin: Linearisation, scale: Scale
+) -> Array:
+    """Whether the barrier problem is solved as nearly as its `mu` deserves: WB (7)."""
+    noise, allowed = Tolerances.of(scale.x.dtype).noise, _CENTRED * problem.mu
+    lower, upper, _ = split(model, point.duals - problem.mu * problem.damping)
+    imbalance = jnp.where(model.fixed, 0.0, _gradient(problem, point, lin) - lower + upper)
+    errors = row_errors(model, problem, point.gaps, lin.value.c) - problem.elasticity * point.y
+    row_force = jnp.where(problem.restoring, jnp.sqrt(scale.f), scale.f)
+    row_size = scale.c + jnp.abs(lin.value.c)
+    return (
+        (largest(imbalance * scale.x) <= allowed + noise * scale.f)
+        & (largest(errors / row_size) <= allowed / row_force + noise)
+        & (largest(point.gaps * point.duals) <= allowed + problem.mu)
+    )
+
+
+def with_lower_barrier(problem: Subproblem, scale: Scale) -> Subproblem:
+    """It falls superlinearly: WB (7)."""
+    factor = jnp.minimum(_LEAST_DECREASE, jnp.sqrt(problem.mu / scale.f))
+    least = Tolerances.of(scale.x.dtype).least_barrier * scale.f
+    mu = jnp.clip(factor * problem.mu, least, problem.mu)
+    return replace(problem, mu=mu, spring=problem.spring * (mu / problem.mu))
+
+
+class Equations(eqx.Module):
+    """What a phase asks of the Newton system."""
+
+    weights: Weights
+    top: Array
+    bottom: Array
+    least_shift: Array
+
+
+def _row_target(model: Model, problem: Subproblem, point: Interior) -> Array:
+    """The slacks' change, were the multipliers to stay as they are."""
+    slack, dual, damping = (split(model, v)[2] for v in (point.gaps, point.duals, problem.damping))
+    change = (problem.mu - slack * (point.y + problem.mu * damping)) / dual
+    return jnp.where(model.layout.is_equality, 0.0, change)
+
+
+def equations(
+    model: Model, problem: Subproblem, point: Interior, lin: Linearisation, scale: Scale
+) -> Equations:
+    """WB (13), with the gaps and their duals eliminated."""
+    counts, relative_mu = has_gap(model), problem.mu / scale.f
+    lower, upper, _ = split(model, point.duals / point.gaps)
+    softness = split(model, jnp.where(counts, point.gaps / point.duals, 0.0))[2]
+    softness += problem.elasticity + _PROXIMAL * relative_mu * scale.c / scale.f * scale.c
+    pull = split(model, jnp.where(counts, problem.mu * (1 / point.gaps - problem.damping), 0.0))
+    errors = row_errors(model, problem, point.gaps, lin.value.c) - problem.elasticity * point.y
+    return Equations(
+        Weights(softness, lower + upper + problem.spring, model.fixed),
+        top=pull[0] - pull[1] - _gradient(problem, point, lin),
+        bottom=-errors - _row_target(model, problem, point),
+        least_shift=_STEP_DAMPING * relative_mu,
+    )
+
+
+def gap_changes(model: Model, point: Interior, dx: Array, dy: Array) -> Array:
+    """Those that a solution of the Newton system brings, without the pull to the central path."""
+    slack, dual = (split(model, v)[2] for v in (point.gaps, point.duals))
+    return jnp.where(has_gap(model), joined([dx, -dx, -slack / dual * dy]), 0.0)
+
+
+def direction(model: Model, problem: Subproblem, point: Interior, dx: Array, dy: Array) -> Interior:
+    """The whole step: WB (12)."""
+    gaps = gap_changes(model, point, dx, dy)
+    gaps += jnp.pad(_row_target(model, problem, point), (2 * dx.size, 0))
+    duals = (problem.mu - point.duals * gaps) / point.gaps - point.duals
+    return Interior(dx, dy, gaps, jnp.where(has_gap(model), duals, 0.0))
+
+
+def slope(
+    model: Model,
+    problem: Subproblem,
+    point: Interior,
+    step: Interior,
+    lin: Linearisation,
+    rows: Array,
+) -> Array:
+    """Of the `objective` along a step, which changes the constraints by `rows`."""
+    errors = row_errors(model, problem, point.gaps, lin.value.c) / problem.row_unit
+    restoration = errors @ (row_errors(model, problem, step.gaps, rows) / problem.row_unit)
+    restoration += (problem.spring * (point.x - problem.anchor)) @ step.x
+    by_f = lin.value.gradient @ step.x - point.y @ rows
+    barrier = (problem.damping - 1 / point.gaps) @ step.gaps
+    return jnp.where(problem.restoring, restoration, by_f) + problem.mu * barrier
+
+
+def with_duals(model: Model, problem: Subproblem, point: Interior, duals: Array) -> Interior:
+    """Duals within a wide band around the central path, WB (16), and the multipliers to match."""
+    central = problem.mu / point.gaps
+    duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD) * has_gap(model)
+    rows = split(model, duals - problem.mu * problem.damping)[2]
+    return replace(point, duals=duals, y=jnp.where(model.layout.is_equality, point.y, rows))
+
+
+def closing_gaps(model: Model, point: Interior, step: Interior) -> Array:
+    """Those that fall faster than their duals as the barrier falls. No unit enters this guess of
+    the active set (El-Bakry, Tapia and Zhang, SIAM Review 36, 1994)."""
+    return has_gap(model) & (step.gaps / point.gaps < step.duals / point.duals)
+
+
+def on_active_set(model: Model, point: Interior, closed: Array) -> Iterate:
+    lower, upper, rows = split(model, closed)
+    below, above, _ = split(model, point.gaps)
+    side = jnp.where(upper & (~lower | (above < below)), 1.0, -1.0 * (lower | model.fixed))
+    x = jnp.where(side < 0, model.lower, jnp.where(side > 0, model.upper, point.x))
+    pushes, is_equality = split(model, point.duals), model.layout.is_equality
+    y = jnp.where(is_equality, point.y, jnp.where(rows, pushes[2], 0.0))
+    return Iterate(x, y, pushes[1] - pushes[0], rows | is_equality, side.astype(x.dtype))

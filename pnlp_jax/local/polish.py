@@ -1,0 +1,93 @@
+"""The local phase of `minimise`: Newton's method on a guessed active set, while it contracts.
+
+It makes the active constraints hold exactly, and the others' multipliers exactly zero. Its steps
+are damped in proportion to the residual, in x (Levenberg and Marquardt) and in the multipliers
+(Wright, "Superlinear convergence of a stabilized SQP method to a degenerate solution", 1998). So
+it converges fast even where minimisers or multipliers are not unique.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..backend.trees import replace, select
+from ..core import kkt
+from ..core.scaling import ResidualScale, Scale
+from ..core.tolerances import Tolerances
+from ..linalg.matrices import largest
+from ..model.linearisation import Linearisation
+from ..model.model import Model
+from . import active_set
+from .active_set import Iterate
+from .interior import Equations
+
+_MAX_STRIKES = 3  # steps that fail to shrink before the guess is given up
+_SLOW_BUT_REGULAR = 6  # more linearly shrinking steps than this betray a singular Hessian
+_PATIENCE = 30  # after this many, a small residual is enough
+_STEP_DAMPING, _MULTIPLIER_DAMPING = 1e-2, 1e-4
+SOFT = 1e-5  # the shift with which soft modes are surveyed, which keeps steps along them short
+
+
+class Polish(eqx.Module):
+    point: Iterate
+    last_length: Array  # of the step that led here
+    strikes: Array
+    slow_steps: Array
+    is_surveying: Array  # the point is a solution, but not a strict one
+
+    @classmethod
+    def at(cls, point: Iterate) -> "Polish":
+        unknown = jnp.full((), jnp.inf, point.x.dtype)
+        return cls(point, unknown, jnp.int32(0), jnp.int32(0), jnp.array(False))
+
+
+def has_converged(state: Polish, residual: Array, tol: ArrayLike, is_last_try: Array) -> Array:
+    """A small residual is not enough while steps are long, as they are on the way to infinity."""
+    tolerances = Tolerances.of(residual.dtype)
+    is_noise = (residual <= tolerances.noise) | (state.strikes > 0)
+    settled = state.last_length <= jnp.where(is_noise, tolerances.short_step, tolerances.last_step)
+    settled |= (state.slow_steps > _PATIENCE) | is_last_try & (state.strikes > 0)
+    return state.is_surveying | (residual <= tol) & settled
+
+
+def equations(state: Polish, lin: Linearisation, scale: Scale, converged: Array) -> Equations:
+    """Those of the next step or, once no step is needed, those of the second-order test."""
+    point, value = state.point, lin.value
+    forces = jnp.where(point.side == 0, value.gradient, 0.0) * scale.x / scale.f
+    error = jnp.maximum(largest(forces), largest(jnp.where(point.active, value.c, 0.0) / scale.c))
+    damping = _MULTIPLIER_DAMPING * error * scale.c / scale.f * scale.c
+    shift = _STEP_DAMPING * error + Tolerances.of(error.dtype).least_shift
+    weights = replace(point.weights, softness=point.weights.softness + damping)
+    test = Equations(point.weights, kkt.test_force(scale), 0 * value.c, SOFT * state.is_surveying)
+    return select(converged, test, Equations(weights, -value.gradient, -value.c, shift))
+
+
+def is_strict(model: Model, state: Polish, unit: ResidualScale, curvature: Array) -> Array:
+    """Whether the second-order sufficient conditions hold, given the least curvature."""
+    is_curved = curvature > Tolerances.of(curvature.dtype).strict_curvature
+    is_regular = (state.slow_steps < _SLOW_BUT_REGULAR) & ~state.is_surveying
+    return is_curved & is_regular & active_set.strictly_complementary(model, state.point, unit)
+
+
+def step(
+    model: Model,
+    state: Polish,
+    lin: Linearisation,
+    scale: Scale,
+    unit: ResidualScale,
+    solution: tuple[Array, Array],
+    reach: Array,
+) -> tuple[Polish, Array]:
+    """Take the step and mend the active set. Also returns whether the guess has failed."""
+    tolerances, point, (dx, dy) = Tolerances.of(scale.x.dtype), state.point, solution
+    # With no slope in f the multipliers are exactly zero, which rounding would hide.
+    is_level = largest(lin.objective_gradient(point.y) * scale.x) <= tolerances.flat * scale.f
+    dy = jnp.where(is_level & (largest(dx / scale.x) < tolerances.short_step), -point.y, dy)
+    moved = active_set.release_and_pin(model, active_set.after_step(point, lin, dx, dy), unit)
+    # A variable that is held just off a singular bound stays there.
+    moved = replace(moved, x=jnp.where(moved.side * point.side > 0, point.x, moved.x))
+    length = largest(dx / unit.x)
+    shrinks = length < 0.97 * state.last_length
+    slow_steps = state.slow_steps + (shrinks & (length > 0.3 * state.last_length))
+    onward = Polish(moved, length, state.strikes + ~shrinks, slow_steps, state.is_surveying)
+    return onward, (onward.strikes > _MAX_STRIKES) | ~jnp.all(jnp.abs(dx) <= reach)

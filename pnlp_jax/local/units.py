@@ -1,0 +1,66 @@
+"""The scales of a run: read anew at each point, within the limits that its start has set."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.trees import replace, select
+from ..core import scaling
+from ..core.scaling import ResidualScale, Scale
+from ..core.tolerances import Tolerances
+from ..model.linearisation import Linearisation
+from ..model.model import Model
+
+# On the way to a minimiser at zero all terms vanish together, so that only the start can tell
+# when they are small. Natural lengths fall at most this far below their first value.
+_LENGTH_MEMORY = 1e-5
+
+
+class Units(eqx.Module):
+    lengths: Array
+    scale: Scale
+    first_size: Array  # NaN until a point has been measured
+    first_terms: Array
+    first_f: Array
+
+    @classmethod
+    def unknown(cls, model: Model) -> "Units":
+        x, c = (
+            jnp.ones(k, model.dtype) for k in (model.layout.variables, model.layout.constraints)
+        )
+        one = jnp.ones((), model.dtype)
+        return cls(x, Scale(x, c, one, one, one), jnp.nan * x, jnp.nan * one, jnp.nan * one)
+
+    @property
+    def start_size(self) -> Array:
+        """The first size, or 1 if that is less."""
+        return jnp.fmin(self.first_size, 1.0)
+
+    @property
+    def size(self) -> Array:
+        """The scale of x, kept from shrinking with x on its way to zero."""
+        return jnp.maximum(self.scale.x, self.start_size)
+
+
+def measure(
+    model: Model,
+    last: Units,
+    x: Array,
+    y: Array,
+    lin: Linearisation,
+    least_f: Array,
+    restart: Array,
+) -> tuple[Units, ResidualScale]:
+    """With `restart`, this point counts as the start from now on."""
+    is_first = jnp.isnan(last.first_f)
+    lengths = scaling.natural_lengths(model, x, y, lin, last.first_size)
+    bounded = jnp.maximum(lengths, _LENGTH_MEMORY * last.start_size)
+    bounded = scaling.shortened_at_poles(bounded, x, y, lin, last.first_terms)
+    lengths = jnp.where(is_first, lengths, bounded)
+    scale = scaling.measure_scale(x, y, lin, lengths, least_f, typical=True)
+    units = replace(last, lengths=lengths, scale=scale)
+    size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))
+    anew = replace(units, first_size=size, first_terms=scale.f, first_f=lin.value.f)
+    units = select(is_first | restart, anew, units)
+    floor = Tolerances.of(x.dtype).eps * jnp.minimum(units.first_terms, 1.0)
+    return units, scaling.measure_residual_scale(x, y, lin, lengths, floor)

@@ -1,0 +1,86 @@
+"""Decide, by estimated cost, whether a problem's matrices are dense or sparse."""
+
+import collections
+import hashlib
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import scipy.sparse
+
+from ..backend.devices import memory_limit
+from ..linalg.dense import Dense
+from ..linalg.matrices import Pattern
+from ..linalg.sparse import Elimination
+from .colouring import Colouring
+from .program import Program
+from .sparsity import find_dependence, known_constants
+
+_FEWEST_VARIABLES = 32  # below this, looking for sparsity takes longer than it could ever save
+# Nanoseconds that a step spends on each entry: of a pass of derivatives, and of a matrix.
+_PASS_ENTRY, _DENSE_ENTRY, _SPARSE_ENTRY = 10.0, 10.0, 60.0
+_DENSE_COPIES = 6  # of the matrices, that a dense step holds at once
+_KEPT = 16
+
+
+class Structure:
+    """The patterns of a sparse problem, and the ways to fill and to factorise its matrices."""
+
+    def __init__(self, hessian: Pattern, jacobian: Pattern):
+        self.hessian, self.jacobian = hessian, jacobian
+        self.colouring = Colouring(hessian, jacobian)
+        self.elimination = Elimination(hessian, jacobian)
+        derivatives = self.colouring.passes * sum(jacobian.shape)
+        entries = hessian.size + jacobian.size
+        self.cost = self.elimination.cost + _PASS_ENTRY * derivatives + _SPARSE_ENTRY * entries
+        # The compiler holds several copies of the tables.
+        self.bytes = 4 * self.elimination.bytes + 8 * _DENSE_COPIES * (derivatives + entries)
+
+    def __hash__(self) -> int:
+        return hash((self.hessian, self.jacobian))
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Structure) and self.hessian == other.hessian
+        return same and self.jacobian == other.jacobian  # type: ignore[attr-defined]
+
+
+_found: collections.OrderedDict[Hashable, Structure | None] = collections.OrderedDict()
+
+
+def find_structure(program: Program, constants: Sequence[Any], n: int, m: int) -> Structure | None:
+    """None for a dense problem. Raises MemoryError if neither way can fit."""
+    if n < _FEWEST_VARIABLES:
+        return None
+    known = known_constants(constants)
+    key = program, *(None if k is None else hashlib.sha256(k.tobytes()).digest() for k in known)
+    _found[key] = structure = _found.pop(key) if key in _found else _cheaper(program, known, n, m)
+    if len(_found) > _KEPT:
+        _found.popitem(last=False)
+    return structure
+
+
+def _cheaper(program: Program, known: list, n: int, m: int) -> Structure | None:
+    dense_cost = Dense.cost(n, m) + (_PASS_ENTRY + _DENSE_ENTRY) * n * (n + m)
+    dense_bytes = _DENSE_COPIES * program.dtype.itemsize * n * (n + m)
+    hessian, jacobian = find_dependence(program.jaxpr, known)
+    entries, limit = int(hessian.counts.sum() + jacobian.counts.sum()), memory_limit()
+    needed, structure = dense_bytes, None
+    reason = (
+        f"its Hessian and Jacobian have {entries:,} entries. A nonlinear function of a sum over "
+        "all variables fills them: give that sum a variable of its own, and a row in `h`"
+    )
+    if _SPARSE_ENTRY * entries < dense_cost and 8 * _DENSE_COPIES * entries < limit:
+        square = hessian.matrix() + scipy.sparse.eye_array(n, dtype=bool, format="csr")
+        structure = Structure(Pattern(square + square.T), Pattern(jacobian.matrix()))
+        needed = min(needed, structure.bytes)
+        reason = (
+            f"the factor of its Newton matrix has {structure.elimination.entries:,} entries. "
+            "Couple fewer variables, or use a coarser mesh"
+        )
+    if needed > limit:
+        raise MemoryError(
+            f"`problem` has {n:,} variables and {m:,} constraints, and needs about "
+            f"{needed / 1e9:,.1f} GB where there are {limit / 1e9:,.1f} GB: {reason}."
+        )
+    if structure is None or structure.bytes > limit:
+        return None
+    return structure if structure.cost < dense_cost or dense_bytes > limit else None
