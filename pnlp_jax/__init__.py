@@ -29,8 +29,9 @@ from .manifold.regions import Meaning
 from .manifold.result import Atlas
 from .model.problem import Problem
 from .plotting import plot
-from .storage.export import save_mesh, table
+from .storage.export import table
 from .storage.files import load, save
+from .storage.meshes import save_mesh
 from .sweeps.sweep import sweep
 
 __all__ = [

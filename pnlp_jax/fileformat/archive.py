@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from .atomic import PathLike, replacing
+
 FORMAT_VERSION = 1
 MAX_BYTES = 4 * 2**30
-PathLike = str | os.PathLike[str]
 _VERSION, _MANIFEST = "format_version", "pnlp_jax_manifest"
 _HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
@@ -26,24 +26,23 @@ class LoadError(ValueError):
 
     def __init__(self, path: PathLike, cause: str):
         super().__init__(f"Cannot load {os.fspath(path)}: {cause}")
+        self._arguments = os.fspath(path), cause
+
+    def __reduce__(self) -> tuple:
+        # Pickle would call the class with the message alone, and so break a pool of processes.
+        return type(self), self._arguments, vars(self)
+
+    @classmethod
+    def damaged(cls, path: PathLike, error: Exception) -> "LoadError":
+        return cls(path, f"it is damaged ({type(error).__name__}: {error}).")
 
 
 def write(path: PathLike, manifest: Any, arrays: dict[str, np.ndarray]) -> None:
     """Whenever the process dies, `path` holds either its old content or all of the new."""
-    target = Path(path).expanduser()
-    if not target.parent.is_dir() or target.is_dir():
-        raise FileNotFoundError(f"Cannot save to {target}: give a file in a folder that exists.")
     text = np.frombuffer(json.dumps(manifest).encode(), np.uint8)
     entries: dict[str, Any] = {_VERSION: np.int64(FORMAT_VERSION), _MANIFEST: text} | arrays
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        with draft.open("wb") as file:
-            np.savez_compressed(file, **entries)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez_compressed(file, **entries)
 
 
 def read(path: PathLike, max_bytes: int = MAX_BYTES) -> tuple[Any, dict[str, np.ndarray]]:

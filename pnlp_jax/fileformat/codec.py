@@ -23,6 +23,8 @@ from ..model.program import Program
 # Equal arrays up to this size are stored once, as each member of a zip file has an overhead.
 _SMALL = 256
 _RENAMED = {"_Walkers": "Walkers"}  # classes that older files know by another name
+# What decoding raises if a manifest is not as it was written.
+DAMAGE = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
 
 
 class Detached:
@@ -171,12 +173,12 @@ def _foreign(module: str, name: str, static: tuple[str, ...], fields: dict[str, 
     kind: Any = sys.modules.get(module)
     for part in name.split("."):
         kind = vars(kind).get(part) if hasattr(kind, "__dict__") else None
-    if isinstance(kind, type) and getattr(kind, "_fields", None) == tuple(fields):
-        return tuple.__new__(kind, fields.values())
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        record = _filled(kind, fields)
-        if jax.tree.leaves(record) and jax.tree.leaves(record)[0] is not record:
-            return record
+    # A file can name any class. Only a container of arrays is ever made, and nothing else is tried.
+    if isinstance(kind, type) and jax.tree_util.is_tree_node(kind):
+        if issubclass(kind, tuple) and getattr(kind, "_fields", None) == tuple(fields):
+            return tuple.__new__(kind, fields.values())
+        if dataclasses.is_dataclass(kind):
+            return _filled(kind, fields)
     return _stand_in(name.rpartition(".")[2], tuple(fields), static)(*fields.values())
 
 

@@ -13,6 +13,7 @@ from ..core.classification import Kind
 from ..core.points import Points
 from ..storage.export import table
 from .atlases import plot_atlas
+from .text import add_colorbar, set_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def plot_points(points: Points, ax: "Axes | None" = None, *, show: str = "f") ->
             ax.scatter(
                 columns[across][chosen], columns[show][chosen], marker=_MARKERS[name], label=name
             )
-    ax.set(xlabel=across, ylabel=show)
+    set_names(ax, xlabel=across, ylabel=show)
     if points:
         ax.legend()
     return ax
@@ -50,10 +51,10 @@ def plot_front(front: ParetoFront, ax: "Axes | None" = None) -> "Axes":
     ax, values = _axes(ax), np.asarray(front.objectives)
     if values.shape[1] > 2:
         dots = ax.scatter(values[:, 0], values[:, 1], c=values[:, 2], s=10)
-        ax.figure.colorbar(dots, ax=ax, label=front.labels[2])
+        add_colorbar(ax, dots, front.labels[2])
     else:
         ax.plot(values[:, 0], values[:, 1], ".", markersize=4)
-    ax.set(xlabel=front.labels[0], ylabel=front.labels[1], title="Pareto front")
+    set_names(ax, xlabel=front.labels[0], ylabel=front.labels[1], title="Pareto front")
     return ax
 
 
@@ -79,7 +80,7 @@ def plot_minimax(result: Minimax, ax: "Axes | None" = None) -> "Axes":
         ax.margins(0)
         place, vertical = (best[0], best[1]), labels[1]
     ax.plot(*place, "*", color="crimson", markersize=14, label="minimax")
-    ax.set(xlabel=labels[0], ylabel=vertical)
+    set_names(ax, xlabel=labels[0], ylabel=vertical)
     ax.autoscale_view()
     ax.legend()
     return ax
@@ -109,7 +110,8 @@ def plot_controller(controller: Controller, ax: "Axes | None" = None, **options:
     image = ax.pcolormesh(*centres.T, law, cmap="coolwarm", rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="first control")
     names = mapped.points.layout.alpha.labels("state")
-    ax.set(xlabel=names[0], ylabel=names[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    set_names(ax, xlabel=names[0], ylabel=names[1])
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     return ax
 
 

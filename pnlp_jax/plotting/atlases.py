@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.classification import Kind
-from ..core.points import describe_active, shorten, variable_labels
+from ..core.points import describe_active, shorten
 from ..manifold.regions import Meaning
 from ..manifold.result import Atlas
+from .text import add_legend, set_names, variable_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,19 +113,16 @@ def plot_atlas(
 
     names = layout.alpha.labels("alpha")
     for letter, axis in zip("xy", free, strict=False):
-        ax.set(**{f"{letter}label": names[axis], f"{letter}lim": tuple(box[:, axis])})
+        set_names(ax, **{f"{letter}label": names[axis]})
+        ax.set(**{f"{letter}lim": tuple(box[:, axis])})
     if not is_map:
-        ax.set(**{"zlabel" if is_surface else "ylabel": name})
+        set_names(ax, **{"zlabel" if is_surface else "ylabel": name})
     if held:
-        ax.set_title(", ".join(f"{names[axis]} = {held[axis]:.4g}" for axis in sorted(held)))
+        set_names(ax, title=", ".join(f"{names[k]} = {held[k]:.4g}" for k in sorted(held)))
     if legend and handles:
         corner = (1.15 if is_surface else 1, 1)
-        ax.legend(
-            handles=handles,
-            fontsize="small",
-            loc="upper left",
-            bbox_to_anchor=corner,
-            frameon=False,
+        add_legend(
+            ax, handles, fontsize="small", loc="upper left", bbox_to_anchor=corner, frameon=False
         )
     return ax
 
@@ -144,7 +142,7 @@ def _checked_slice(box: np.ndarray, fixed: Mapping[int, float]) -> dict[int, flo
 
 def _shown(atlas: Atlas, show: str | int) -> tuple[str, np.ndarray]:
     points = atlas.points
-    names = variable_labels(points)
+    names = variable_names(points, "f")
     if isinstance(show, int | np.integer) and -len(names) <= show < len(names):
         show = names[show]
     if show == "f":

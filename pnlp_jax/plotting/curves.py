@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.classification import Kind
-from ..core.points import Points, shorten, variable_labels
+from ..core.points import Points, shorten
 from ..curves.arcs import Ending
 from ..curves.curve import Curve
 from ..curves.diagram import Diagram, Jump
 from ..curves.homotopy import Homotopy
 from ..curves.jump import Situation
+from .text import set_names, variable_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,7 +75,7 @@ class _Picture:
 
     def place(self, points: Points) -> np.ndarray:
         """The two coordinates of each point. It also names the axes."""
-        shape, variables = np.shape(points.f), variable_labels(points)
+        shape, variables = np.shape(points.f), variable_names(points, "t", "f")
         x = np.asarray(points.layout.u.pack(points.u, float, shape))
         t = np.ones(shape) if points.alpha is None else points.alpha
         columns = dict(zip(variables, x.T, strict=True)) | {"t": t, "f": points.f}
@@ -85,7 +86,7 @@ class _Picture:
                 f"below {len(variables)}, but it holds {self.shown}."
             )
         across, up = (choices[key] for key in self.shown)
-        self.ax.set(xlabel=across, ylabel=up)
+        set_names(self.ax, xlabel=across, ylabel=up)
         return np.stack([np.asarray(columns[across]), np.asarray(columns[up])], axis=-1)
 
     def add_curves(self, curves: Sequence[Curve]) -> None:

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.points import Solution, describe_active, shorten, variable_labels
+from ..core.points import Solution, describe_active, shorten
 from ..core.status import Status
+from .text import add_colorbar, add_legend, set_names, variable_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,19 +53,19 @@ def plot_sweep(
     names = packing.labels("alpha")
     if packing.size == 1:
         handles = _draw_lines(ax, solution, alphas[:, 0], series)
-        ax.set(xlabel=names[0], ylabel=next(iter(series)) if len(series) == 1 else "u")
+        set_names(ax, xlabel=names[0], ylabel=next(iter(series)) if len(series) == 1 else "u")
     else:
         handles = _draw_map(ax, solution, alphas, series)
-        ax.set(xlabel=names[0], ylabel=names[1])
+        set_names(ax, xlabel=names[0], ylabel=names[1])
     if handles:
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        ax.legend(handles=handles, fontsize="small", **(beside if regions_only else {}))
+        add_legend(ax, handles, fontsize="small", **(beside if regions_only else {}))
     return ax
 
 
 def _series(solution: Solution, show: str | int | None, parameters: int) -> dict[str, np.ndarray]:
     """The values to draw, by name. They are NaN where the run failed."""
-    names = variable_labels(solution)
+    names = variable_names(solution, "f")
     x = np.asarray(solution.layout.u.pack(solution.u, float, (len(solution),)))
     columns = {"f": np.asarray(solution.f)} | dict(zip(names, x.T, strict=True))
     if show is None:
@@ -138,7 +139,7 @@ def _draw_map(ax: "Axes", solution: Solution, alphas: np.ndarray, series: dict) 
     )
     handles = []
     for name, values in series.items():
-        ax.figure.colorbar(paint(values[nearest]), ax=ax, label=name)
+        add_colorbar(ax, paint(values[nearest]), name)
     if not series:
         tab20 = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
         palette = tab20[np.ptp(tab20[:, :3], axis=1) > 0]  # grey stands for failure

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..fileformat import archive
 from ..fileformat.archive import LoadError, PathLike
-from ..fileformat.codec import Decoder, Encoder
+from ..fileformat.codec import DAMAGE, Decoder, Encoder
 from ..model.checks import require_positive
 from .attach import RESULTS, Mismatch, attach, evidence
 
@@ -46,8 +46,8 @@ def load(path: PathLike, problem: Any = None, *, max_bytes: int = archive.MAX_BY
         result, values = decode(manifest["result"]), decode(manifest["evidence"])
         if not isinstance(result, RESULTS):
             raise ValueError("it holds no result")
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise LoadError(path, f"it is damaged ({type(error).__name__}: {error}).") from error
+    except DAMAGE as error:
+        raise LoadError.damaged(path, error) from error
     try:
         return result if problem is None else attach(result, problem, values)
     except Mismatch as error:
