@@ -1,12 +1,16 @@
 """Saved results, checkpoints, tables and meshes."""
 
+import dataclasses
 import io
+import os
+import pickle
 import signal
+import stat
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import examples
@@ -21,6 +25,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pnlp_jax as pn
 from pnlp_jax.fileformat import archive
+from pnlp_jax.fileformat.atomic import replacing
+from pnlp_jax.fileformat.checkpoint import Checkpoint
+from pnlp_jax.fileformat.codec import Decoder
+from pnlp_jax.manifold import seeding
+from pnlp_jax.model.compile import prepare
 from pnlp_jax.storage.attach import RESULTS
 
 HERE = Path(__file__).parent
@@ -158,6 +167,25 @@ def test_containers_come_back_as_themselves_or_as_stand_ins(path, monkeypatch):
     assert_allclose(pn.table(strange)["pair.right"], 1)
 
 
+@dataclasses.dataclass
+class Handle:
+    """No pytree. It notes whether an instance has ever been filled in."""
+
+    name: str
+    filled: ClassVar[list] = []
+
+    def __del__(self):
+        self.filled.append(vars(self))
+
+
+def test_only_pytrees_are_ever_made():
+    entry = {"foreign": [__name__, "Handle", []], "fields": {"name": "log"}}
+    stand_in = Decoder({}, 0)(entry)
+    assert stand_in.name == "log"
+    assert not isinstance(stand_in, Handle)
+    assert not Handle.filled
+
+
 def rewritten(path, **members):
     with zipfile.ZipFile(VERSION_1 / "Curve.npz") as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
@@ -216,6 +244,87 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         pn.save(path, pn.load(VERSION_1 / "Curve.npz"))
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+WRITERS = {
+    "result.npz": lambda path: pn.save(path, pn.load(VERSION_1 / "Curve.npz")),
+    "mesh.vtu": lambda path: pn.save_mesh(path, pn.load(VERSION_1 / "Atlas.npz")),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_saving_again_keeps_links_and_permissions(name, tmp_path):
+    write, link, real = WRITERS[name], tmp_path / name, tmp_path / "elsewhere" / ("x" * 250)
+    real.parent.mkdir()
+    link.symlink_to(real)
+    write(link)
+    (usual := tmp_path / "usual").touch()
+    assert real.stat().st_mode == usual.stat().st_mode
+
+    real.write_text("old")
+    real.chmod(0o640)
+    if os.geteuid() == 0:
+        os.chown(real, 12, 34)
+    before = real.stat()
+    write(link)
+    assert link.is_symlink()
+    assert real.stat().st_size > before.st_size
+    for field in ("st_mode", "st_uid", "st_gid"):
+        assert getattr(real.stat(), field) == getattr(before, field)
+    assert list(real.parent.iterdir()) == [real]
+
+
+def test_the_draft_of_a_private_file_is_private(path):
+    path.touch(0o600)
+    with replacing(path) as draft:
+        assert stat.S_IMODE(os.fstat(draft.fileno()).st_mode) == 0o600
+
+
+def test_pipes_and_read_only_files_are_not_replaced(path, monkeypatch):
+    os.mkfifo(pipe := path.with_name("pipe"))
+    with pytest.raises(OSError, match="pipe or socket"):
+        WRITERS[path.name](pipe)
+    assert pipe.is_fifo()
+    path.touch(0o400)
+    if os.geteuid() == 0:  # root may write to anything
+        monkeypatch.setattr(os, "access", lambda *_: False)
+    with pytest.raises(PermissionError, match="read-only"):
+        WRITERS[path.name](path)
+    assert not path.read_bytes()
+
+
+def test_a_failed_mesh_keeps_the_old_file(tmp_path, monkeypatch):
+    def half(_, path):
+        path.write_text("half")
+        raise OSError("no space")
+
+    (path := tmp_path / "mesh.vtu").write_text("old")
+    monkeypatch.setattr(meshio.Mesh, "write", half)
+    with pytest.raises(OSError, match="no space"):
+        WRITERS[path.name](path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_mesh_of_several_files_is_written_whole(tmp_path):
+    WRITERS["mesh.vtu"](tmp_path / "mesh.xml")
+    written = {file.name for file in tmp_path.iterdir()}
+    assert written == {"mesh.xml", "mesh_region.xml", "mesh_region_kind.xml"}
+
+
+def test_every_error_can_cross_to_another_process():
+    kinds = {
+        item
+        for name, module in list(sys.modules.items())
+        if name.startswith("pnlp_jax")
+        for item in vars(module).values()
+        if isinstance(item, type) and issubclass(item, BaseException) and item.__module__ == name
+    }
+    assert pn.LoadError in kinds
+    for kind in kinds:
+        error = kind(Path("a.npz"), "a cause") if kind is pn.LoadError else kind("a cause")
+        error.add_note("in a worker")
+        copy = pickle.loads(pickle.dumps(error))
+        assert (type(copy), str(copy), copy.__notes__) == (kind, str(error), ["in a worker"])
 
 
 def test_names_reach_summaries_tables_and_plots(path):
@@ -291,6 +400,72 @@ def test_a_killed_run_goes_on_from_its_checkpoint(name, path, monkeypatch):
         run(path, keep="all")
     with pytest.raises(pn.LoadError, match="it is a checkpoint"):
         pn.load(path)
+
+
+def map_disc(path, problem=None, **options):
+    options |= examples.COARSE | {"checkpoint": path}
+    return pn.atlas(problem or examples.disc(), np.zeros(2), np.zeros(2), (-1, 1), **options)
+
+
+def test_a_checkpoint_knows_its_guesses_and_seed(path):
+    call = {"guesses": [([0.1, 0.2], [0.1, 0.1])], "seed": 2**40}
+    map_disc(path, **call)
+    assert map_disc(path, **call | {"guesses": [(np.array([0.1, 0.2]), (0.1, 0.1))]}).success
+    for change in (
+        {"guesses": [([0.1, -0.2], [0.1, 0.1])]},
+        {"guesses": [([0.1, 0.2], [0.1, 0.3])]},
+        {"seed": 2**40 + 1},
+    ):
+        with pytest.raises(pn.LoadError, match="other arguments"):
+            map_disc(path, **call | change)
+
+
+def test_a_checkpoint_without_its_guesses_goes_on_only_if_their_seeds_agree(path, monkeypatch):
+    fresh_starts, plant = [], seeding.seeded_front
+    monkeypatch.setattr(seeding, "seeded_front", lambda *a: fresh_starts.append(1) or plant(*a))
+    for alpha, starts_afresh in (([0.1, 0.1], True), ([0.1, 0.1], False), ([0.9, 0.3], True)):
+        fresh_starts.clear()
+        assert map_disc(path, guesses=[(np.zeros(2), alpha)]).success
+        assert bool(fresh_starts) == starts_afresh
+        manifest, arrays = archive.read(path)
+        del manifest["details"], arrays["format_version"]  # as the first release wrote it
+        archive.write(path, manifest, arrays)
+
+
+def line(u, t):
+    return u - t
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        pn.Problem(line, h=line),
+        pn.Problem(lambda u, t: line(u, t) + jnp.maximum(t - 0.5, 0) ** 3, g=line),
+        pn.Problem(lambda u, t: line(u, t) + jnp.maximum(u - 0.5, 0) ** 3, g=line),
+    ],
+    ids=["an equality", "elsewhere in the box", "away from the guess"],
+)
+def test_a_checkpoint_tells_apart_problems_that_agree_at_the_start(other, path):
+    def checkpoint(problem):
+        return Checkpoint(path, 1.0, *prepare(problem, 0.0, 0.0), np.array([-1.0, 1.0]), "call")
+
+    checkpoint(pn.Problem(line, g=line)).offer(lambda: "state", force=True)
+    assert checkpoint(pn.Problem(line, g=line)).restore() == "state"
+    with pytest.raises(pn.LoadError, match="another problem"):
+        checkpoint(other).restore()
+
+
+def test_explore_takes_no_curves_with_other_names(path):
+    pn.explore(examples.well(), 1.0, 0.1, (-0.2, 0.2), checkpoint=path, max_curves=1)
+    named = pn.Problem(examples.well().f, names={"u": ["tilt"]})
+    with pytest.raises(pn.LoadError, match="another problem"):
+        pn.explore(named, 1.0, 0.1, (-0.2, 0.2), checkpoint=path)
+
+
+def test_a_damaged_checkpoint_is_refused(path):
+    archive.write(path, {"checkpoint": {"array": "missing", "jax": False}}, {})
+    with pytest.raises(pn.LoadError, match="damaged"):
+        map_disc(path)
 
 
 def test_a_checkpoint_overwrites_no_result(path):

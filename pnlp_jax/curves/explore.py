@@ -78,7 +78,10 @@ def explore(
     if box[0] < bounds[0] or box[1] > bounds[1]:
         raise ValueError(f"`restart_interval` = {restart_interval!r} must lie within `interval`.")
     call = "explore", bounds, keep, restarts, box, climb, seed, max_step
-    saved = Checkpoint(checkpoint, checkpoint_every, system.model, x0, np.array([float(t0)]), call)
+    # Saved curves keep the names and the structure that the first call gave them.
+    layout, first = system.model.layout, (x0, np.array([float(t0)]))
+    form = layout.u.labels("u"), layout.alpha.labels("t"), layout.row_labels, layout.u.shapes
+    saved = Checkpoint(checkpoint, checkpoint_every, system.model, *first, bounds, call, form=form)
     search = Search(system, bounds, keep, max_step, max_curves, max_points, saved)
     with progress_bar(progress, "components") as bar:
         try:

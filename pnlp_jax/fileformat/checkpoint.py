@@ -8,28 +8,60 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backend.trees import is_numeric
 from ..model.checks import require_positive
 from ..model.model import Model
 from . import archive
 from .archive import LoadError, PathLike
-from .codec import Decoder, Encoder
+from .codec import DAMAGE, Decoder, Encoder
 
-_PROBES = 3
+_NEAR_PROBES = 3
+_FAR_PROBES = 8
 
 
 class Checkpoint:
-    """`call` holds the values that identify the run. Without a path, nothing is saved."""
+    """Without a path, nothing is saved.
+
+    Args:
+        path: The file.
+        every: The least number of seconds between two saves.
+        model: The problem.
+        x: The guess.
+        alpha: Its parameter.
+        box: The lowest and the highest parameters of the run.
+        call: Arguments that identify the run. Their order is part of the file format.
+        **details: More of them. Each is compared if the file has it, so new ones can be added.
+
+    Attributes:
+        unchecked: After `restore`, the details that the file was too old to hold.
+    """
 
     def __init__(
-        self, path: PathLike | None, every: float, model: Model, x: Any, alpha: Any, call: Any
+        self,
+        path: PathLike | None,
+        every: float,
+        model: Model,
+        x: Any,
+        alpha: Any,
+        box: np.ndarray,
+        call: Any,
+        **details: Any,
     ):
         require_positive(checkpoint_every=every)
         self._path, self._every, self._model, self._last = path, every, model, time.monotonic()
+        self.unchecked: set[str] = set()
         if path is not None:
-            # Values around the start tell one problem from another.
-            nudges = 1 + 1e-2 * np.arange(_PROBES)[:, None]
-            probes = [model.values(k * x + (k - 1) / 7, k * alpha + (k - 1) / 9) for k in nudges]
-            self._call = jax.tree.leaves([call, x, alpha, model.lower, model.upper, probes])
+            near = _values_near(model, x, alpha)
+            self._call = jax.tree.leaves([call, x, alpha, model.lower, model.upper, near])
+            details |= {
+                "inequalities": model.layout.inequalities,
+                "values": _values_across(model, x, box),
+            }
+            self._details = {
+                name: [leaf for leaf in leaves if is_numeric(leaf) or isinstance(leaf, str)]
+                for name, value in details.items()
+                if (leaves := jax.tree.leaves(value))
+            }
 
     def restore(self) -> Any:
         """The saved state, or None."""
@@ -38,13 +70,22 @@ class Checkpoint:
         manifest, arrays = archive.read(self._path)
         if not isinstance(manifest, dict) or "checkpoint" not in manifest:
             raise LoadError(self._path, "it is no checkpoint. Give `checkpoint` another path.")
-        call, state = Decoder(arrays, archive.MAX_BYTES)(manifest["checkpoint"])
-        if len(call) != len(self._call) or not all(map(_same, call, self._call)):
+        try:
+            decode = Decoder(arrays, archive.MAX_BYTES)
+            call, state = decode(manifest["checkpoint"])
+            details = decode(manifest["details"]) if "details" in manifest else {}
+            shared = self._details.keys() & details.keys()
+            pairs = [(call, self._call), *((details[k], self._details[k]) for k in shared)]
+            matches = all(len(a) == len(b) and all(map(_same, a, b)) for a, b in pairs)
+        except DAMAGE as error:
+            raise LoadError.damaged(self._path, error) from error
+        if not matches:
             raise LoadError(
                 self._path,
                 "it is the checkpoint of another problem or other arguments. Delete it, or give "
                 "`checkpoint` another path.",
             )
+        self.unchecked = self._details.keys() - shared
         return jax.tree.map(
             lambda node: self._model if isinstance(node, Model) else node,
             state,
@@ -54,14 +95,36 @@ class Checkpoint:
     def offer(self, state: Callable[[], Any], *, force: bool = False) -> None:
         """Save the state, if the last save is long enough ago."""
         if self._path is not None and (force or time.monotonic() - self._last >= self._every):
-            encoder = Encoder()
-            archive.write(
-                self._path, {"checkpoint": encoder((self._call, state()))}, encoder.arrays
-            )
+            encode = Encoder()
+            manifest = {
+                "checkpoint": encode((self._call, state())),
+                "details": encode(self._details),
+            }
+            archive.write(self._path, manifest, encode.arrays)
             self._last = time.monotonic()
 
 
+def _values_near(model: Model, x: Any, alpha: Any) -> list:
+    """Values around the start tell most problems apart."""
+    nudges = 1 + 1e-2 * np.arange(_NEAR_PROBES)[:, None]
+    return [model.values(k * x + (k - 1) / 7, k * alpha + (k - 1) / 9) for k in nudges]
+
+
+def _values_across(model: Model, x: Any, box: np.ndarray) -> list:
+    """These tell apart problems that differ only in a part of the box, or away from the guess."""
+    x, (low, high) = np.asarray(x), np.reshape(box, (2, -1))
+    reach = 1 + np.abs(x)
+    lower, upper = np.clip([x - reach, x + reach], model.lower, model.upper)
+    # Multiples of irrational numbers spread evenly, and unlike a generator they never change.
+    steps = np.sqrt(np.arange(low.size + x.size) + 0.5)
+    shares = np.outer(np.arange(1, _FAR_PROBES + 1), steps) % 1
+    alphas = low + shares[:, : low.size] * (high - low)
+    return list(map(model.values, lower + shares[:, low.size :] * (upper - lower), alphas))
+
+
 def _same(a: Any, b: Any) -> bool:
+    if all(isinstance(item, int | np.integer) for item in (a, b)):
+        return int(a) == int(b)  # large seeds may differ in their last digit only
     if isinstance(a, str) or isinstance(b, str):
-        return bool(a == b)
+        return isinstance(a, str) and isinstance(b, str) and a == b
     return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)

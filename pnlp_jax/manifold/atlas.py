@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..backend.progress import progress_bar
-from ..backend.trees import replace, take
+from ..backend.trees import is_numeric, replace, take
 from ..continuation.batches import Examined, concatenate
 from ..continuation.fritz_john import System
 from ..continuation.report import no_points, to_points
@@ -118,7 +118,10 @@ def atlas(
         return landed
 
     call = "atlas", bounds, keep, tol or 0.0, grid.cells, count, seed, len(guesses)
-    saved = Checkpoint(checkpoint, checkpoint_every, exact.model, x0, np.ravel(alpha0) * 1.0, call)
+    start, others = (x0, np.ravel(alpha0) * 1.0), list(map(_numbers, guesses))
+    saved = Checkpoint(
+        checkpoint, checkpoint_every, exact.model, *start, bounds, call, guesses=others
+    )
     with progress_bar(progress, "nodes") as bar:
         front, ending = refine(front, seeds, more_seeds, tol, max_nodes, bar, saved)
     found = front.skeleton.nodes.count > 0
@@ -127,6 +130,11 @@ def atlas(
         return _assemble(front, exact, status, np.vstack(lost))
     except KeyboardInterrupt:  # the mapping is done, so only a second Ctrl-C throws it away
         return _assemble(front, exact, status, np.vstack(lost))
+
+
+def _numbers(guess: PyTree) -> np.ndarray:
+    """The same vector, whether a guess is written with lists or with arrays."""
+    return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(guess) if is_numeric(leaf)])
 
 
 def _assemble(front: Front, exact: System, status: Status, lost: np.ndarray) -> Atlas:

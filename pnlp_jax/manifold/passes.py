@@ -40,6 +40,9 @@ def refine(
     passes, more, resumed = 0, None, checkpoint.restore()
     if resumed is not None and not _solves(front.restored(resumed[3])):
         resumed = None
+    # A file that does not hold its guesses is known by the seeds to which they led.
+    if resumed is not None and "guesses" in checkpoint.unchecked:
+        resumed = resumed if _begins_with(resumed[1], seeds) else None
     if resumed is not None:
         passes, seeds, more, growing, earlier = resumed
         front, complete = front.restored(growing), earlier and front.restored(earlier)
@@ -82,6 +85,11 @@ def refine(
     except KeyboardInterrupt:
         return complete or front, Status.INTERRUPTED
     return front, missed
+
+
+def _begins_with(saved: Examined, seeds: Examined) -> bool:
+    first = saved.w[: len(seeds.w)]
+    return first.shape == seeds.w.shape and np.allclose(first, seeds.w)
 
 
 def _solves(front: Front) -> bool:
