@@ -122,14 +122,17 @@ def measure_scale(
     size = jnp.maximum(jnp.abs(x), lengths)
     rows = times(abs(lin.jacobian), size)
     rows = _positive(jnp.where(rows > 0, rows, jnp.abs(lin.value.c)))
-    terms = jnp.add(*_gradient_terms(lin, y, size)) * size
+    own, forces = (part * size for part in _gradient_terms(lin, y, size))
+    terms = own + forces
+    if typical:
+        terms = own + jnp.minimum(forces, _MOST_LEVERAGE * jnp.maximum(largest(own), least_f))
     f = _positive(jnp.maximum(largest(terms), least_f))
     share = 1.0
     if typical:
         # One heavy term, such as a terminal cost, must not set the regularisation of all others.
         shares = jnp.maximum(terms / f, Tolerances.of(x.dtype).term_floor)
         share = jnp.exp(jnp.mean(jnp.log(shares), axis=0))  # type: ignore[assignment]
-    return Scale(size, rows, f, share * f, largest(terms))
+    return Scale(size, rows, f, share * f, largest(own + forces))
 
 
 def measure_residual_scale(

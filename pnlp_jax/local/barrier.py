@@ -114,7 +114,7 @@ def step(
     is_ripe |= state.last_tries > 0
     is_still = found.length * largest(direction.x / scale.x) <= tolerances.eps
     is_still &= found.length * largest(direction.gaps / state.point.gaps) <= tolerances.rounding
-    is_blocked = ~found.accepted | is_still & (found.length < 1)
+    is_blocked = ~found.accepted | is_still
     moved = replace(
         state,
         point=found.point,

@@ -142,7 +142,7 @@ def is_centred(
     row_force = jnp.where(problem.restoring, jnp.sqrt(scale.f), scale.f)
     row_size = scale.c + jnp.abs(lin.value.c)
     return (
-        (largest(imbalance * scale.x) <= allowed + noise * scale.f)
+        (largest(imbalance * scale.x) <= allowed + noise * scale.terms)
         & (largest(errors / row_size) <= allowed / row_force + noise)
         & (largest(point.gaps * point.duals) <= allowed + problem.mu)
     )
@@ -177,16 +177,17 @@ def equations(
 ) -> Equations:
     """WB (13), with the gaps and their duals eliminated."""
     counts, relative_mu = has_gap(model), problem.mu / scale.f
+    noise = Tolerances.of(scale.x.dtype).noise
     lower, upper, _ = split(model, point.duals / point.gaps)
     softness = split(model, jnp.where(counts, point.gaps / point.duals, 0.0))[2]
-    softness += problem.elasticity + _PROXIMAL * relative_mu * scale.c / scale.f * scale.c
+    softness += problem.elasticity + (_PROXIMAL * relative_mu + noise / 100) * scale.c / scale.f * scale.c
     pull = split(model, jnp.where(counts, problem.mu * (1 / point.gaps - problem.damping), 0.0))
     errors = row_errors(model, problem, point.gaps, lin.value.c) - problem.elasticity * point.y
     return Equations(
         Weights(softness, lower + upper + problem.spring, model.fixed),
         top=pull[0] - pull[1] - _gradient(problem, point, lin),
         bottom=-errors - _row_target(model, problem, point),
-        least_shift=_STEP_DAMPING * relative_mu,
+        least_shift=_STEP_DAMPING * relative_mu + noise,
     )
 
 
