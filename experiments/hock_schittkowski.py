@@ -8,13 +8,9 @@ with NumPy and SciPy alone, without the solver's own multipliers or residual.
 
 import argparse
 import importlib
-import importlib.util
-import sys
-import types
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -22,6 +18,7 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import pnlp_jax as pn
+from cutest_problems import bare_sif2jax
 from report import print_header, print_row
 
 # The audit's tolerances are relative, and loose enough that failing one is not a rounding matter.
@@ -45,26 +42,11 @@ MISTRANSCRIBED = {59}
 
 @cache
 def sif2jax_modules() -> dict[int, str]:
-    """Map problem numbers to modules that can be imported without the rest of sif2jax.
-
-    Importing sif2jax builds the data of hundreds of large problems. Empty packages over the same
-    folders, under another name, skip its `__init__` files and keep its relative imports working.
-    """
-    spec = importlib.util.find_spec("sif2jax")
-    if spec is None:
-        raise ModuleNotFoundError('This experiment needs sif2jax: pip install ".[peers]"')
-    root = Path(spec.origin).parent
-    folders = ("cutest/_bounded_minimisation", "cutest/_constrained_minimisation")
-
-    def module_name(path: Path) -> str:
-        return ".".join(("_bare_sif2jax", *path.relative_to(root).parts))
-
-    for folder in ("", "cutest", *folders):
-        package = types.ModuleType(module_name(root / folder))
-        package.__path__ = [str(root / folder)]
-        sys.modules[package.__name__] = package
+    """Map problem numbers to modules that can be imported without the rest of sif2jax."""
+    folders = ("_bounded_minimisation", "_constrained_minimisation")
+    root = bare_sif2jax(*folders)
     return {
-        int(path.stem[2:]): module_name(path.with_suffix(""))
+        int(path.stem[2:]): f"sif2jax.cutest.{folder}.{path.stem}"
         for folder in folders
         for path in (root / folder).glob("hs*.py")
         if path.stem[2:].isdigit()
