@@ -14,6 +14,8 @@ import pnlp_jax as pn
 
 SIDE, DEGREE = 2.0, 4
 AGREEMENT = 3e-3  # in F, which is what the grid resolves
+# Where the follower's feasible set closes to a point, an error of 1e-10 in g leaves y this free.
+SAME_RESPONSE = 1e-5
 
 
 def _slack(x, y):
@@ -91,7 +93,8 @@ class Game:
         """Whether the constraints hold, and no y of a fine grid is a better response."""
         x, y = float(x) / self.units[0], float(y) / self.units[1]
         excess = max(self.G(x, y), self.g(x, y), abs(x) - SIDE, abs(y) - SIDE)
-        regret = self.f(x, y) - self._costs(x, np.linspace(-SIDE, SIDE, 100_001)).min()
+        grid = np.linspace(-SIDE, SIDE, 100_001)
+        regret = self.f(x, y) - self._costs(x, grid[np.abs(grid - y) > SAME_RESPONSE]).min()
         return max(excess, regret) <= 1e-6
 
     def _leader_values(self, xs, count, kkt):

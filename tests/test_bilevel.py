@@ -1,5 +1,7 @@
 """Bilevel programs. Each shape takes long to compile, so there are three, and one single run."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -197,7 +199,7 @@ def test_one_dive_chooses_the_better_side_of_every_pair():
     np.testing.assert_allclose(ended.F, (0.25**2 + 0.75**2 + 1) / 4, atol=1e-9)
 
 
-def market(a):
+def market(a, seed):
     """The follower splits x["total"] evenly but for a bias; the leader ties its two variables."""
     bilevel = pn.Bilevel(
         lambda x, y: (x["total"] - a) ** 2 + y[0] ** 2,
@@ -205,7 +207,8 @@ def market(a):
         H=lambda x, y: x["bias"] - a * x["total"],
         h=lambda x, y: {"sum": y[0] + y[1] - x["total"]},
     )
-    solution = pn.solve_bilevel(bilevel, {"total": 0.0, "bias": [0.0]}, (0.0, 0.0), starts=4)
+    x0 = {"total": 0.0, "bias": [0.0], "idle": 0.0}  # "idle" stays where a random start puts it
+    solution = pn.solve_bilevel(bilevel, x0, (0.0, 0.0), starts=4, seed=seed)
     return jnp.array([solution.x["total"], solution.y[0], solution.F, solution.lam[0]]), solution
 
 
@@ -217,13 +220,24 @@ def market_by_hand(a):
     )
 
 
-def test_pytrees_equalities_and_derivatives_under_jit_and_vmap():
-    def twice(a):
-        values, solution = market(a)
-        return values, (values, solution)
+@jax.jit
+@jax.vmap
+@functools.partial(jax.jacrev, has_aux=True)
+def markets(a, seed):
+    values, solution = market(a, seed)
+    return values, (values, solution)
 
-    a = jnp.array([0.5, 2.0, jnp.nan])
-    slopes, (values, solutions) = jax.jit(jax.vmap(jax.jacrev(twice, has_aux=True)))(a)
+
+def test_under_vmap_each_row_has_the_starts_of_its_own_seed():
+    _, (_, solutions) = markets(np.full(3, 0.5), np.array([7, 8, 7]))
+    first, other, again = solutions.starts.x["idle"]
+    np.testing.assert_allclose(again, first)
+    assert not np.allclose(other, first)
+
+
+def test_pytrees_equalities_and_derivatives_under_jit_and_vmap():
+    a = np.array([0.5, 2.0, np.nan])
+    slopes, (values, solutions) = markets(a, np.zeros(3, int))
     assert solutions.status.tolist() == [pn.Status.SUCCESS] * 2 + [pn.Status.NONFINITE]
     np.testing.assert_allclose(values[:2], jax.vmap(market_by_hand)(a[:2]), atol=1e-9)
     np.testing.assert_allclose(slopes[:2], jax.vmap(jax.jacfwd(market_by_hand))(a[:2]), atol=1e-8)

@@ -159,8 +159,9 @@ def solve_bilevel(
 def _search(
     model: Lifted, x0: Array, y0: Array, seed: Array, max_steps: Array, *, starts: int, rounds: int
 ) -> tuple[Archive, Array]:
-    # The default generator takes seconds to compile.
-    return search(model, x0, y0, jax.random.key(seed, impl="unsafe_rbg"), starts, rounds, max_steps)
+    # Named, because the user's default may be rbg, which under vmap reads only the first key.
+    key = jax.random.key(seed, impl="threefry2x32")
+    return search(model, x0, y0, key, starts, rounds, max_steps)
 
 
 @functools.partial(kernel, static=("starts",))
