@@ -24,6 +24,7 @@ class Corrected(eqx.Module):
     contraction: Array  # the second step over the first
     tangents: Array  # rows: the change of the unknowns that raises one added equation by 1
     orientation: Array  # the sign of the determinant
+    log_determinant: Array  # of its size
 
 
 def closure(
@@ -72,7 +73,7 @@ def correct(
             rows = jnp.maximum(rows, 1e-4)
         right = jnp.column_stack([-jnp.append(local.errors, errors), jnp.eye(len(rows))[:, -d:]])
         solve = _solve_least_squares if least_squares else _solve_square
-        solution, orientation = solve(matrix / rows[:, None], right / rows[:, None])
+        solution, orientation, size = solve(matrix / rows[:, None], right / rows[:, None])
         error = jnp.maximum(
             fritz_john.relative_error(system, sheet, local), largest(errors / rows[-d:])
         )
@@ -83,7 +84,8 @@ def correct(
             short &= (largest(step) <= 1e-13) | (error <= tolerances.WATCH_NOISE) & final
         converged = short & (error < 1e-6) & jnp.isfinite(jnp.sum(step))
         w = system.onto(sheet, w + system.expand(sheet, step) * system.metric(w))
-        return Corrected(w, local, step, converged, 0 * error, solution[:, 1:].T, orientation)
+        size += jnp.sum(jnp.log(rows))
+        return Corrected(w, local, step, converged, 0 * error, solution[:, 1:].T, orientation, size)
 
     def iterate(carry: tuple[Corrected, Array, Array]) -> tuple[Corrected, Array, Array]:
         last, steps, _ = carry
@@ -98,18 +100,19 @@ def correct(
     return jax.lax.while_loop(lambda carry: carry[2], iterate, start)[0]
 
 
-def _solve_square(matrix: Array, right: Array) -> tuple[Array, Array]:
+def _solve_square(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     # Factoring the right sides along with the matrix does the forward substitution for free.
     lu, pivots, _ = jax.lax.linalg.lu(jnp.hstack([matrix, right]))
     upper, reduced = lu[:, : len(matrix)], lu[:, len(matrix) :]
     flips = jnp.sum(pivots != jnp.arange(pivots.size)) + jnp.sum(jnp.diag(lu) < 0)
-    return solve_triangular(upper, reduced), jnp.where(flips % 2 == 0, 1.0, -1.0)
+    size = jnp.sum(jnp.log(jnp.abs(jnp.diag(lu))))
+    return solve_triangular(upper, reduced), jnp.where(flips % 2 == 0, 1.0, -1.0), size
 
 
-def _solve_least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
+def _solve_least_squares(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     finite = jnp.isfinite(matrix).all()
     solution = jnp.linalg.lstsq(jnp.where(finite, matrix, 0.0), right, rcond=1e-13)[0]
-    return jnp.where(finite, solution, jnp.nan), jnp.zeros(())
+    return jnp.where(finite, solution, jnp.nan), jnp.zeros(()), jnp.zeros(())
 
 
 def watched_at(system: System, sheet: Sheet, corrected: Corrected, walls: Array) -> Array:

@@ -86,3 +86,15 @@ def to_turn(rise: Array, start_slope: Array, end_slope: Array) -> Array:
     fall = 6 * rise - 2 * start_slope - 4 * end_slope
     closing = (fall > _LEAST_RISE) & (end_slope > 0)
     return jnp.where(closing, _OVERSHOOT * end_slope / fall, jnp.inf)
+
+
+def to_rank_loss(log_growth: Array) -> tuple[Array, Array]:
+    """From the growth of the system's volume over a step: the distance at which its secant
+    reaches zero, and the longest next step, both in units of this one.
+
+    The next step may change the volume by little more than its size. As in `to_turn`, the steps
+    then close in on a pair of zeros, or on a double one, which no sign would show.
+    """
+    scale = 1 / jnp.abs(jnp.expm1(-log_growth))
+    scale = jnp.where(jnp.isnan(scale), jnp.inf, scale)
+    return jnp.where(log_growth < 0, scale, jnp.inf), _OVERSHOOT * scale

@@ -31,7 +31,7 @@ class End(enum.IntEnum):
     RUNNING = 0
     EVENT = 1  # a watched function is zero
     FOLD = 2  # one eigenvalue changes sign between the last point and the one beyond
-    BIFURCATION = 3  # something more degenerate lies within a tiny bracket
+    BIFURCATION = 3  # the system seems to lose rank within a tiny bracket
     INFINITY = 4
     STALLED = 5
     NONFINITE = 6  # the functions are not finite beyond this point
@@ -69,6 +69,20 @@ class Branch(eqx.Module):
     beyond: Any
     ceiling: Any  # the distance within which a change of inertia is known to lie
     end: Any
+
+
+class WaryBranch(Branch):
+    """A branch that also looks out for bifurcations, as it must where all branches are wanted."""
+
+    # The logarithm of the product of the system's singular values. That volume is smooth along
+    # the branch, and vanishes at bifurcations but not at folds.
+    log_volume: Any
+    resolution: Any  # the length of bracket at which bisection stops
+
+
+def wary(branch: Branch) -> WaryBranch:
+    resolution = np.full_like(branch.step, tolerances.BRACKET)
+    return WaryBranch(**vars(branch), log_volume=0 * resolution, resolution=resolution)
 
 
 def new_branches(
@@ -132,7 +146,8 @@ def advance(system: System, controls: Controls, branch: Branch) -> tuple[Branch,
     heading = jnp.nan_to_num(before[-d:] / jnp.linalg.norm(before[-d:]))
     course = [v[-d:] @ heading for v in (chord, length * before, length * after)]
     hasty = events.doubles_back(*course) | (events.nearly_halts(*course[1:]) & (label < 0))
-    smooth &= ~hasty | (step < tolerances.BRACKET)
+    resolution = branch.resolution if isinstance(branch, WaryBranch) else tolerances.BRACKET
+    smooth &= ~hasty | (step < resolution)
 
     crossed_label, share, stays_crossed, at_once = events.first_behind(
         signs * branch.values,
@@ -143,7 +158,8 @@ def advance(system: System, controls: Controls, branch: Branch) -> tuple[Branch,
     )
     crossed = smooth & jnp.isfinite(share) & (length > tolerances.LEAST_STEP / 100)
     changed, plain_fold = _compare_inertia(system, branch, new, label)
-    changed &= smooth & ~crossed
+    new, loses_rank, longest = _watch_rank(branch, new, corrected, length)
+    changed, plain_fold = (changed | loses_rank) & smooth & ~crossed, plain_fold & ~loses_rank
     accepted = smooth & ~crossed & ~changed
 
     growth = jnp.minimum(
@@ -151,8 +167,9 @@ def advance(system: System, controls: Controls, branch: Branch) -> tuple[Branch,
     )
     onward = jnp.maximum(step * jnp.clip(growth, 0.5, _MAX_GROWTH), (label >= 0) * branch.step)
     ceiling = jnp.where(branch.ceiling > 1.1 * length, branch.ceiling - length, jnp.inf)
-    onward = jnp.minimum(onward, jnp.where(ceiling > tolerances.BRACKET, ceiling / 2, 2 * ceiling))
-    onward = jnp.minimum(onward, jnp.maximum(events.to_turn(*course) * length, tolerances.BRACKET))
+    onward = jnp.minimum(onward, jnp.where(ceiling > resolution, ceiling / 2, 2 * ceiling))
+    longest = jnp.minimum(longest, events.to_turn(*course) * length)
+    onward = jnp.minimum(onward, jnp.maximum(longest, resolution))
     far = jnp.abs(new.w[: system.sizes[0]]) > tolerances.DIVERGENCE * system.lengths
     met = events.grazed(signs * branch.values, signs * new.values, signs * new.slopes, noise)
     met = jnp.where(label >= 0, label, met)
@@ -169,7 +186,7 @@ def advance(system: System, controls: Controls, branch: Branch) -> tuple[Branch,
         crossed, length * jnp.where(aims, share, jnp.clip(share, 0.1, 0.5)), step / 2
     )
     shorter = jnp.where(sound | (label >= 0), shorter, step / 4)
-    bracketed = changed & ((plain_fold & ~branch.careful) | (length <= tolerances.BRACKET))
+    bracketed = changed & ((plain_fold & ~branch.careful) | (length <= resolution))
     stuck = ~aims & (shorter < tolerances.LEAST_STEP)
     finite = jnp.isfinite(corrected.local.errors).all() & jnp.isfinite(corrected.local.lin.value.f)
     failure = jnp.where(finite, End.STALLED, End.NONFINITE)
@@ -251,6 +268,21 @@ def _arrive(
         residual=fritz_john.relative_error(system, sheet, local),
     )
     return new, noise
+
+
+def _watch_rank(
+    old: Branch, new: Branch, corrected: Corrected, length: Array
+) -> tuple[Branch, Array | bool, Array | float]:
+    """Record the volume. Also whether the step ended on a bifurcation, to within the resolution,
+    and how long the next may be. There the signs that would show it are only rounding."""
+    if not isinstance(old, WaryBranch):
+        return new, np.False_, np.inf
+    log_volume = corrected.log_determinant + jnp.log(jnp.linalg.norm(corrected.tangents[-1]))
+    distance, longest = events.to_rank_loss(log_volume - old.log_volume)
+    # A finer resolution lapses once the steps have left behind what it was needed for.
+    resolution = jnp.clip(length / tolerances.REFINEMENT, old.resolution, tolerances.BRACKET)
+    new = replace(new, log_volume=log_volume, resolution=resolution)
+    return new, distance * length <= old.resolution, longest * length
 
 
 def _f_change(system: System, sheet: Sheet, corrected: Corrected) -> Array:

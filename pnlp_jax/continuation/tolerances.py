@@ -17,9 +17,18 @@ GRAZING = 1e-5
 SAME_POINT = 1e-7
 # Bisection towards a bifurcation stops here, while the corrector is still well conditioned.
 BRACKET = 1e-4
+# A bracket that turns out to hold no bifurcation is narrowed by this factor.
+REFINEMENT = 100.0
+# Branches that miss each other by less than the square root of this, in a system whose rows are
+# balanced, are taken to cross.
+IMPERFECTION = 1e-12
+# How far from a bifurcation its branches are picked up, unless they bend or meet an event sooner.
+PICK_UP = 3e-3
+# Two bifurcations this close are one, if they are not simple: Newton's method finds those roughly.
+ROUGH = 1e-3
 # A path that needs shorter steps than this has stalled.
 LEAST_STEP = 1e-10
-# The first step away from a point at which the inertia is unknown.
+# The first step of a branch, which has no history to tell it how near the next bifurcation is.
 BLIND_STEP = 1e-3
 # The same from a plain fold, which is located sharply: a second fold within it would go unseen.
 FOLD_STEP = 2e-5

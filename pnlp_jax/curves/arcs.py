@@ -5,7 +5,7 @@ import enum
 
 import numpy as np
 
-from ..continuation.follow import Branch
+from ..continuation.follow import WaryBranch
 from .junctions import HalfBranch, Junction
 
 
@@ -27,7 +27,7 @@ class Arc:
 
     origin: Junction
     exit: HalfBranch
-    state: Branch
+    state: WaryBranch
     points: list[np.ndarray] = dataclasses.field(default_factory=list)
     target: Junction | None = None
     last: np.ndarray | None = None  # the target, with this arc's multipliers

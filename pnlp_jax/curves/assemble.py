@@ -58,7 +58,7 @@ def _pieces(tracer: Tracer) -> list[_Piece]:
 def _piece(arc: Arc) -> _Piece:
     origin, sheet = arc.origin, arc.exit.sheet
     first, inner = arc.exit.w, arc.points
-    if origin.loose:  # the arc may have been picked up a little way out
+    if origin.bifurcation:  # the arc may have been picked up a little way out
         held = held_labels(sheet)
         centre = next(w for w, s in origin.working_sets if np.array_equal(held_labels(s), held))
         first, inner = centre, inner if np.allclose(centre, first, 1e-12, 0) else [first, *inner]

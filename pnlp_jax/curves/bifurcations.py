@@ -1,58 +1,170 @@
 """Branch switching: the ways out of a point at which a sheet has no single tangent."""
 
+from typing import NamedTuple
+
 import numpy as np
+import scipy.linalg
 
 from ..backend.trees import take
+from ..continuation import rank_loss, tolerances
 from ..continuation.batches import Examined, Query, settle_with_derivatives, stack
 from ..continuation.fritz_john import System
-from .junctions import Junction, null_directions
 
-_RADIUS = 3e-3  # how far from a bifurcation its branches are picked up
+_RADII = tolerances.PICK_UP / 4.0 ** np.arange(8)  # down to SAME_POINT
+_FAN = 16
 _TRIES = 64
+_STRAIGHT = 0.1  # a branch may bend by this share of its angle to the other one
+_TOUCHING = 0.1  # radians between branches whose arrivals could not be told apart
 
 
-def switch_branches(
-    system: System,
-    junction: Junction,
-    point: Examined,
-    basis: np.ndarray,
-    walls: np.ndarray,
-    width: int,
-) -> list[tuple]:
-    """Pick up the branches of a bifurcation where they cross planes around it.
+class Way(NamedTuple):
+    point: Examined
+    direction: np.ndarray  # outwards, of w in the metric
 
-    Returns a point and an outward tangent for each.
-    """
-    size = len(basis)
-    if size == 2:
-        angles = np.linspace(0, 2 * np.pi, 16, endpoint=False) + 0.1
+
+class Ways(NamedTuple):
+    found: list[Way]
+    simple: bool = True  # at most two branches, which cross at an angle
+    complete: bool = True
+
+
+class _Probes(NamedTuple):
+    """Points of the sheet around a bifurcation."""
+
+    points: Examined
+    offsets: np.ndarray  # from the bifurcation, in the unknowns
+    matrices: np.ndarray  # with balanced rows
+
+
+def ways_out(
+    system: System, point: Examined, matrix: np.ndarray, located: bool, walls: np.ndarray, width: int
+) -> Ways:
+    """Each half-branch of the point's sheet. A bifurcation was `located` here, on some sheet."""
+    if not rank_loss.may_lose_rank(matrix):
+        return _both_ways(system, point, matrix / np.linalg.norm(matrix, axis=1, keepdims=True))
+    local = rank_loss.expansion_at(system, point.sheet, point.w)
+    _, singular, right = scipy.linalg.svd(local.matrix)
+    # Elsewhere a small singular value may be no more than ill conditioning.
+    lost = np.sum(singular < (tolerances.RANK if located else tolerances.LEAST_STEP))
+    if not lost:
+        return _both_ways(system, point, local.matrix)
+    around = _Surroundings(system, point, local, right[-1 - lost :], walls, width)
+    crossing = around.crossing() if lost == 1 else None
+    return around.search() if crossing is None else Ways(crossing)
+
+
+def _both_ways(system: System, point: Examined, matrix: np.ndarray) -> Ways:
+    tangent = system.expand(point.sheet, _tangent(matrix))
+    return Ways([Way(point, tangent), Way(point, -tangent)])
+
+
+def _tangent(matrix: np.ndarray) -> np.ndarray:
+    return scipy.linalg.svd(matrix, check_finite=False)[2][-1]
+
+
+class _Surroundings(NamedTuple):
+    system: System
+    centre: Examined
+    local: rank_loss.Expansion
+    basis: np.ndarray  # of the directions in which the unknowns can move
+    walls: np.ndarray
+    width: int
+
+    def crossing(self) -> list[Way] | None:
+        """The four halves of two branches that cross at an angle, if that is what happens here.
+
+        Their tangents are the zeros of a quadratic form: the algebraic bifurcation equation.
+        """
+        curvatures, axes = np.linalg.eigh(self.basis @ self.local.hessian @ self.basis.T)
+        if not curvatures[0] < 0 < curvatures[1]:
+            return None
+        weights = np.sqrt(np.abs(curvatures[::-1]) / np.abs(curvatures).sum())
+        signs = np.array([[1, 1], [1, -1], [-1, -1], [-1, 1]])
+        angle = 2 * np.arcsin(weights.min())
+        ways = []
+        for tangent in (signs * weights) @ axes.T @ self.basis:
+            if (way := self._pick_up(tangent, angle)) is None:
+                return None
+            ways.append(way)
+        return ways
+
+    def _pick_up(self, tangent: np.ndarray, angle: float) -> Way | None:
+        """The farthest point of a half-branch up to which nothing happens on it."""
+        probes = self._probe(_RADII[:, None] * tangent)
+        drift = np.linalg.norm(probes.offsets / _RADII[:, None] - tangent, axis=1)
+        straight = probes.points.converged & (drift <= _STRAIGHT * angle)
+        # The determinant grows in proportion to the radius, until another bifurcation is near.
+        signs, sizes = _determinants(probes.matrices, np.tile(tangent, (len(_RADII), 1)))
+        with np.errstate(invalid="ignore"):
+            linear = (np.diff(signs) == 0) & (np.abs(np.diff(sizes - np.log(_RADII))) < 0.25)
+        good = np.flatnonzero(straight[:-1] & straight[1:] & linear & self._quiet(probes)[:-1])
+        return self._way(probes, good[0]) if good.size else None
+
+    def search(self) -> Ways:
+        """Look for the branches where they cross a sphere around the bifurcation."""
+        plane = len(self.basis) == 2
+        angles = np.linspace(0, 2 * np.pi, _FAN, endpoint=False) + 0.1
         mixtures = np.column_stack([np.cos(angles), np.sin(angles)])
-    else:
-        junction.complete = False
-        mixtures = np.random.default_rng(0).normal(size=(_TRIES, size))
-    directions = mixtures @ basis / np.linalg.norm(mixtures, axis=1, keepdims=True)
-    count, metric = len(directions), system.metric(point.w)
-    query = Query(
-        point.w + _RADIUS * directions * metric,
-        stack([point.sheet] * count),
-        np.broadcast_to(walls, (count, 2, 1)),
-        np.full((count, 1), -1),
-        directions[:, None],
-        np.full(count, 40),
-    )
-    found, derivatives = settle_with_derivatives(system, query, width)
-    offsets = (found.w - point.w) / metric
-    distances = np.linalg.norm(offsets, axis=1)
-    ways: list[tuple] = []
-    for k in np.argsort(distances):
-        if not (found.converged[k] and distances[k] < 3 * _RADIUS):
-            continue
-        tangents = null_directions(system, point.sheet, derivatives.matrix[k], False)
-        if len(tangents) > 1:  # a surface of critical points, which no curve can describe
-            junction.complete = False
-            continue
-        outward = offsets[k] / distances[k]
-        if all(outward @ other < 0.995 for *_, other in ways):
-            ways.append((take(found, k), tangents[0] * np.sign(tangents[0] @ outward), outward))
-    junction.complete &= len(ways) >= 2
-    return [way[:2] for way in ways]
+        if not plane:
+            mixtures = np.random.default_rng(0).normal(size=(_TRIES, len(self.basis)))
+        offsets = mixtures @ self.basis
+        for _ in range(3):  # each plane touches the sphere where the last point was seen
+            probes = self._probe(tolerances.PICK_UP * _unit(offsets))
+            offsets = np.where(probes.points.converged[:, None], probes.offsets, offsets)
+        on_sphere = np.abs(np.linalg.norm(offsets, axis=1) / tolerances.PICK_UP - 1) < 0.01
+        kept: list[int] = []
+        complete, outward = plane, _unit(offsets)
+        for k in np.flatnonzero(probes.points.converged & on_sphere):
+            apart = np.linalg.norm(outward[kept] - outward[k], axis=1).min(initial=np.inf)
+            if scipy.linalg.svdvals(probes.matrices[k])[-1] < tolerances.LEAST_STEP:
+                complete = False  # a surface of critical points, which no curve can describe
+            elif apart > _TOUCHING:
+                kept.append(k)
+            elif apart > tolerances.BRACKET:
+                complete = False
+        complete = complete and bool(self._quiet(probes)[kept].all())
+        complete = complete and self._alternate(probes.matrices[kept], outward[kept])
+        return Ways([self._way(probes, k) for k in kept], False, complete)
+
+    def _alternate(self, matrices: np.ndarray, outward: np.ndarray) -> bool:
+        """Around a circle the zeros of a function rise and fall in turn, unless one was missed."""
+        order = np.argsort(np.arctan2(*(self.basis @ outward.T)))
+        signs = _determinants(matrices, outward)[0][order]
+        return len(signs) >= 2 and bool(np.all(signs * np.roll(signs, 1) < 0))
+
+    def _probe(self, offsets: np.ndarray) -> _Probes:
+        """Correct each offset on the plane across it."""
+        system, centre, count = self.system, self.centre, len(offsets)
+        metric, moves = system.metric(centre.w), system.expand(centre.sheet, offsets)
+        query = Query(
+            centre.w + moves * metric,
+            stack([centre.sheet] * count),
+            np.broadcast_to(self.walls, (count, 2, 1)),
+            np.full((count, 1), -1),
+            _unit(moves)[:, None],
+            np.full(count, 40),
+        )
+        points, derivatives = settle_with_derivatives(system, query, self.width)
+        reached = system.reduce(centre.sheet, (points.w - centre.w) / metric)
+        return _Probes(points, reached, derivatives.matrix / self.local.rows[:, None])
+
+    def _quiet(self, probes: _Probes) -> np.ndarray:
+        """Whether no event lies between the centre and each point."""
+        centre = self.centre
+        signed = np.abs(centre.values) > tolerances.ZERO * centre.units
+        signed &= self.system.watchable(centre.sheet)
+        return np.all((probes.points.values * centre.values > 0) | ~signed, axis=1)
+
+    def _way(self, probes: _Probes, k: int) -> Way:
+        tangent = _tangent(probes.matrices[k])
+        tangent = tangent * np.sign(tangent @ probes.offsets[k])
+        return Way(take(probes.points, k), self.system.expand(self.centre.sheet, tangent))
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _determinants(matrices: np.ndarray, last_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    square = np.concatenate([matrices, last_rows[:, None]], axis=1)
+    return np.linalg.slogdet(np.nan_to_num(square, posinf=0.0, neginf=0.0))

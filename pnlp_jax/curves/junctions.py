@@ -36,7 +36,8 @@ class Junction:
     label: int  # the watched function that locates it, or -1 for a fold
     type: int = 1
     degenerate: bool = False
-    loose: bool = False  # located only roughly, as bifurcations are
+    bifurcation: bool = False  # a sheet loses rank here, and its exits start a little way out
+    loose: bool = False  # located only roughly
     complete: bool = True  # every way out was tried
     grazed: bool = False  # a branch meets its event tangentially, which blurs the location
     events: set[int] = dataclasses.field(default_factory=set)  # the labels that happen here
@@ -143,14 +144,6 @@ def _delta(
     labels = equalities + current
     null = np.linalg.svd(gradients.in_x[labels])[0][:, -1]
     return int(np.sign(null[-1] * null @ gradients.in_alpha[labels, 0]))
-
-
-def null_directions(system: System, sheet: Sheet, matrix: np.ndarray, rough: bool) -> np.ndarray:
-    """An orthonormal basis, in rows, of the directions in which w can move."""
-    rows = np.maximum(np.linalg.norm(matrix, axis=1), 1e-2 if rough else 1e-6)
-    _, singular, right = scipy.linalg.svd(matrix / rows[:, None], check_finite=False)
-    nullity = 1 + np.sum(singular < (1e-3 if rough else 1e-10))
-    return system.expand(sheet, right[-nullity:])
 
 
 def half_branch(

@@ -1,43 +1,23 @@
 """PATH III: follow every half-branch of a component once."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..backend.trees import replace, take
 from ..continuation import tolerances
-from ..continuation.batches import (
-    Derivatives,
-    Examined,
-    Query,
-    batched,
-    settle_on_fold,
-    settle_with_derivatives,
-    stack,
-)
-from ..continuation.follow import Branch, Controls, End, Trail, follow, new_branches
+from ..continuation.batches import batched, stack
+from ..continuation.follow import Branch, Controls, End, Trail, follow, new_branches, wary
 from ..continuation.fritz_john import Sheet, System
 from ..continuation.report import separation
 from ..core.status import Status
 from . import junctions
 from .arcs import Arc, Ending
-from .bifurcations import switch_branches
+from .bifurcations import ways_out
 from .junctions import HalfBranch, Junction
+from .places import Locator, Place
 
 _ROOM = 48  # points that one call of the kernel may store for a branch
-_ROUGH = 1e-3  # two bifurcations this close are one
-
-
-class _Place(NamedTuple):
-    w: np.ndarray
-    sheet: Sheet
-    label: int
-    end: End
-    grazes: bool = False
-
-
-def _grazes(state: Branch) -> bool:
-    return bool(abs(state.slopes[state.label]) <= tolerances.GRAZING)
 
 
 @batched
@@ -52,6 +32,7 @@ class Tracer:
         self.system, self.keep, self.walls = system, keep, interval[:, None]
         self.controls = Controls(float(max_step), 0.15, keep == "minima")
         self.width = lanes_for(system, keep)
+        self.locator = Locator(system, self.walls, self.width)
         self.junctions: list[Junction] = []
         self.arcs: list[Arc] = []
         self.running: list[Arc] = []
@@ -60,7 +41,7 @@ class Tracer:
 
     def run(self, w: np.ndarray, sheet: Sheet, max_points: int) -> Status:
         try:
-            self._open(self._junctions_at([_Place(w, sheet, -1, End.EVENT)]))
+            self._open(self._junctions_at([self.locator.start(w, sheet)]))
             # Each wave stores a point or shortens a step, so the budget bounds the loop.
             for _ in range(max_points):
                 if not self.running or self.point_count >= max_points:
@@ -91,7 +72,7 @@ class Tracer:
             if arc.state.end == End.EVENT and not arc.points:  # barred at second order
                 arc.state = replace(arc.state, end=np.int64(End.UNWANTED))
         arriving = [a for a in arcs if a.state.end in (End.EVENT, End.FOLD, End.BIFURCATION)]
-        places = self._locate(arriving)
+        places = self.locator.ends(arriving)
         known = len(self.junctions)
         targets = self._junctions_at(list(places.values()))
         self._open(self.junctions[known:])
@@ -102,55 +83,15 @@ class Tracer:
                 self._end_without_junction(arc)
         self.running = [arc for arc in self.running if not arc.exit.covered]
 
-    def _locate(self, arcs: list[Arc]) -> dict[Arc, _Place]:
-        """Where each arc ends. One whose fold eludes Newton is sent back to bracket it tightly."""
-        places = {
-            a: _Place(a.state.w, a.state.sheet, int(a.state.label), End.EVENT, _grazes(a.state))
-            for a in arcs
-            if a.state.end == End.EVENT
-        }
-        # A branch that grazes the end of the interval has a fold there.
-        wall = self.system.lam0_label
-        grazing = [a for a, place in places.items() if place.grazes and place.label > wall]
-        for arc in grazing:
-            arc.state = replace(arc.state, beyond=arc.state.w)
-        if not (folded := [arc for arc in arcs if arc not in places] + grazing):
-            return places
-        states = stack([arc.state for arc in folded])
-        middle = (states.w + states.beyond) / 2
-        query = Query.at_fixed_alpha(self.system, middle, states.sheet, 0)
-        located, found = settle_on_fold(self.system, query, self.width)
-        bracket = np.abs((states.w - states.beyond) / self.system.metric(middle)).max(axis=1)
-        error = np.abs((located - middle) / self.system.metric(middle)).max(axis=1)
-        # Outside the bracket of a plain fold lies another one; a bifurcation is less sharp.
-        slack = np.where(states.end == End.FOLD, tolerances.SAME_POINT, 10 * tolerances.BRACKET)
-        found &= error <= 0.7 * bracket + slack
-        for k, arc in enumerate(folded):
-            state = arc.state
-            if found[k]:
-                places[arc] = _Place(
-                    located[k], state.sheet, -1, max(End(int(state.end)), End.FOLD)
-                )
-            elif state.end == End.FOLD and not state.careful:
-                arc.state = replace(state, careful=np.True_, end=np.int64(End.RUNNING))
-            elif state.end != End.EVENT:
-                places[arc] = _Place(state.w, state.sheet, -1, End.BIFURCATION)
-        return places
-
-    def _examine(self, w: np.ndarray, sheet: Sheet) -> tuple[Examined, Derivatives]:
-        query = Query.at_fixed_alpha(self.system, w, sheet, 0)
-        query = replace(query, walls=np.broadcast_to(self.walls, query.walls.shape))
-        return settle_with_derivatives(self.system, query, self.width)
-
-    def _junctions_at(self, places: list[_Place]) -> list[Junction]:
+    def _junctions_at(self, places: list[Place]) -> list[Junction]:
         """The junction at each place, known or new."""
         if not places:
             return []
-        points, derivatives = self._examine(*stack([place[:2] for place in places]))
+        points, derivatives = self.locator.examine(*stack([place[:2] for place in places]))
         found = []
-        for k, (w, _, label, end, grazes) in enumerate(places):
+        for k, (w, _, label, end, grazes, loose) in enumerate(places):
             distances = separation(self.system, w, self._places)
-            near = distances <= _ROUGH
+            near = distances <= tolerances.ROUGH
             for i in np.flatnonzero(near):
                 known = self.junctions[i]
                 # However near, an event that a junction does not know of is one of its own.
@@ -161,8 +102,9 @@ class Tracer:
             junction = junctions.analyse(
                 self.system, take(points, k), take(derivatives, k), label, end != End.EVENT
             )
-            junction.loose, junction.grazed = end == End.BIFURCATION, grazes
-            junction.degenerate |= grazes
+            junction.bifurcation = end == End.BIFURCATION
+            junction.loose, junction.grazed = loose, grazes
+            junction.degenerate |= grazes or junction.bifurcation
             self.junctions.append(junction)
             self._places = np.vstack([self._places, w])
             found.append(junction)
@@ -173,23 +115,23 @@ class Tracer:
         owners = [junction for junction in new for _ in junction.working_sets]
         if not owners:
             return
-        points, derivatives = self._examine(*stack([s for j in new for s in j.working_sets]))
+        points, derivatives = self.locator.examine(*stack([s for j in new for s in j.working_sets]))
         for k, junction in enumerate(owners):
             point, matrix = take(points, k), derivatives.matrix[k]
             if not np.isfinite(matrix).all():
                 junction.complete = False
                 continue
-            basis = junctions.null_directions(self.system, point.sheet, matrix, junction.loose)
-            if len(basis) == 1:
-                ways = [(point, basis[0]), (point, -basis[0])]
-            else:
-                junction.loose = junction.degenerate = True
+            located = junction.bifurcation
+            ways = ways_out(self.system, point, matrix, located, self.walls, self.width)
+            junction.complete &= ways.complete
+            junction.loose |= not ways.simple
+            if len(ways.found) != 2 or not ways.simple:
+                junction.bifurcation = junction.degenerate = True
                 junction.type = 3 if junction.type == 1 else junction.type
-                ways = switch_branches(self.system, junction, point, basis, self.walls, self.width)
-            if junction.loose or point.inertia[1] > 0:
+            if junction.bifurcation or point.inertia[1] > 0:
                 junction.events.add(-1)
             junction.degenerate |= junction.type in (2, 5) and point.inertia[1] > 0
-            for start, direction in ways:
+            for start, direction in ways.found:
                 exit = junctions.half_branch(self.system, junction, start, direction, self.keep)
                 if exit:
                     junction.exits.append(exit)
@@ -203,12 +145,13 @@ class Tracer:
             if self._exit_along(junction, exit.sheet, exit.direction, 1 - 1e-9) is None:
                 junction.exits.append(exit)
         for exit in junction.exits:
-            blind = junction.type in (3, 4) or junction.loose
             tangent = exit.direction * system.metric(exit.w)
             skip = tolerances.BRACKET * junction.grazed  # past the blur of its location
-            step = tolerances.BLIND_STEP if blind else self.controls.max_step / 2
+            step = min(tolerances.BLIND_STEP, self.controls.max_step)
             if junction.type == 3 and not junction.degenerate:
                 step = tolerances.FOLD_STEP
+            if radius := float(separation(system, junction.point.w, exit.w)):
+                step = max(min(step, radius), tolerances.SAME_POINT)
             state = new_branches(
                 system,
                 (exit.w + skip * tangent)[None],
@@ -217,9 +160,9 @@ class Tracer:
                 step,
                 tangent=tangent[None],
                 signs=exit.signs[None],
-                blind=np.array([blind and not junction.loose]),
+                blind=np.array([junction.type in (3, 4) and not junction.bifurcation]),
             )
-            self.running.append(Arc(junction, exit, take(state, 0)))
+            self.running.append(Arc(junction, exit, take(wary(state), 0)))
 
     def _exit_along(
         self, junction: Junction, sheet: Sheet, direction: np.ndarray, least: float
@@ -245,6 +188,8 @@ class Tracer:
         behind = (arc.points[-1] if arc.points else arc.exit.w) - w
         back = -arc.state.tangent if arc.state.end == End.EVENT else behind
         entry = self._exit_along(target, arc.state.sheet, back / system.metric(w), 0.3)
+        # A bifurcation that does not know the branch that found it may lack others too.
+        target.complete &= entry is not None or not target.bifurcation
         if entry is not None and entry is not arc.exit:
             if entry.covered and self._leads_somewhere(entry):
                 return
@@ -289,7 +234,7 @@ class Tracer:
 def _blur(junction: Junction) -> float:
     """How far from a junction another arrival may find the same point."""
     return (
-        _ROUGH
+        tolerances.ROUGH
         if junction.loose
         else tolerances.GRAZING
         if junction.grazed
