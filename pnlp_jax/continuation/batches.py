@@ -58,14 +58,18 @@ class Query(eqx.Module):
     labels: Any
     normals: Any
     steps: Any  # 0 examines the guess as it is
+    thorough: Any = None  # see `correct`
 
     @classmethod
-    def at_fixed_alpha(cls, system: System, w: np.ndarray, sheet: Sheet, steps: Any) -> "Query":
+    def at_fixed_alpha(
+        cls, system: System, w: np.ndarray, sheet: Sheet, steps: Any, thorough: bool = False
+    ) -> "Query":
         d, alpha = system.sizes[2], system.split(w).alpha
         labels = np.tile(system.wall_label(np.arange(d), 0), (len(w), 1))
         normals = np.zeros((len(w), d, w.shape[1]))
         walls = np.stack([alpha, alpha], axis=1)
-        return cls(w, sheet, walls, labels, normals, np.broadcast_to(steps, len(w)))
+        steps = np.broadcast_to(steps, len(w))
+        return cls(w, sheet, walls, labels, normals, steps, np.full(len(w), thorough))
 
 
 class Examined(eqx.Module):
@@ -106,7 +110,8 @@ def _examine(system: System, query: Query, corrected: Corrected) -> Examined:
 
 def _settle(system: System, query: Query) -> tuple[Examined, Corrected]:
     close = closure(system, query.sheet, query.walls, query.labels, query.normals, query.w)
-    corrected = correct(system, query.sheet, query.w, close, query.steps, growth=1e6, final=True)
+    thorough = False if query.thorough is None else query.thorough
+    corrected = correct(system, query.sheet, query.w, close, query.steps, growth=1e6, final=True, thorough=thorough)
     return _examine(system, query, corrected), corrected
 
 

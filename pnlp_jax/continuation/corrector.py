@@ -15,6 +15,8 @@ from .fritz_john import Local, Sheet, System
 
 Closure = Callable[[Local], tuple[Array, Array]]  # the added equations' errors and gradients
 
+_SHRINKING = 0.9  # Newton's steps to a root of multiplicity k shrink by 1 - 1 / k
+
 
 class Corrected(eqx.Module):
     w: Array
@@ -55,15 +57,17 @@ def correct(
     growth: ArrayLike = 0.5,
     least_squares: bool = False,
     final: bool = False,
+    thorough: ArrayLike = False,
 ) -> Corrected:
     """Iterate until converged, or until a step exceeds `growth` times the one before.
 
     With `least_squares` the matrix may be singular, as it is at a bifurcation. With `final`,
-    iterate until the point of the last linearisation is itself accurate.
+    iterate until the point of the last linearisation is itself accurate. With `thorough`, go on
+    while the steps still shrink: beside a bifurcation a residual at rounding level proves little.
     """
     d = system.sizes[2]
 
-    def newton(w: Array) -> Corrected:
+    def newton(w: Array, longest: ArrayLike = 0.0) -> Corrected:
         local = fritz_john.linearise_system(system, sheet, w)
         errors, gradients = close(local)
         matrix = jnp.vstack([local.matrix, gradients])
@@ -77,19 +81,22 @@ def correct(
         error = jnp.maximum(
             fritz_john.relative_error(system, sheet, local), largest(errors / rows[-d:])
         )
-        exact = error <= tolerances.CONVERGED_RESIDUAL
+        proposed = largest(solution[:, 0])
+        gains = thorough & (proposed > jnp.finfo(w.dtype).eps) & (proposed < longest)
+        exact = (error <= tolerances.CONVERGED_RESIDUAL) & ~gains
         step = jnp.where(exact, 0.0, solution[:, 0])
         short = largest(step) <= tolerances.CONVERGED_STEP
         if final or least_squares:
             short &= (largest(step) <= 1e-13) | (error <= tolerances.WATCH_NOISE) & final
-        converged = short & (error < 1e-6) & jnp.isfinite(jnp.sum(step))
+        converged = short & ~gains & (error < 1e-6) & jnp.isfinite(jnp.sum(step))
         w = system.onto(sheet, w + system.expand(sheet, step) * system.metric(w))
         size += jnp.sum(jnp.log(rows))
         return Corrected(w, local, step, converged, 0 * error, solution[:, 1:].T, orientation, size)
 
     def iterate(carry: tuple[Corrected, Array, Array]) -> tuple[Corrected, Array, Array]:
         last, steps, _ = carry
-        new = newton(jnp.where(steps == 0, system.onto(sheet, w), last.w))
+        longest = jnp.where(steps == 0, tolerances.BRACKET, _SHRINKING * largest(last.last_step))
+        new = newton(jnp.where(steps == 0, system.onto(sheet, w), last.w), longest)
         ratio = largest(new.last_step) / largest(last.last_step)
         contraction = jnp.where(steps == 1, ratio, last.contraction)
         hopeful = jnp.isfinite(jnp.sum(new.w)) & ((steps == 0) | (ratio <= growth))

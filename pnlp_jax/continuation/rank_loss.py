@@ -89,7 +89,7 @@ def _finite(arrays: tuple) -> list[np.ndarray]:
 
 def locate(system: System, sheet: Sheet, start: np.ndarray, reach: float) -> Located | None:
     """The bifurcation within `reach` of `start`, if there is one."""
-    w, local, metric = start, expansion_at(system, sheet, start), system.metric(start)
+    w, local, metric = start.copy(), expansion_at(system, sheet, start), system.metric(start)
     best, least = None, tolerances.IMPERFECTION
     for count in range(_NEWTON_STEPS):
         if not np.isfinite(local.errors).all() or np.abs((w - start) / metric).max() > reach:

@@ -77,7 +77,8 @@ def _polish(tracer: Tracer, pieces: list[_Piece], offsets: np.ndarray) -> Examin
     steps = np.full(len(w), 8)
     steps[offsets[:-1]] = steps[offsets[1:] - 1] = 0
     normals = (np.roll(w, -1, axis=0) - np.roll(w, 1, axis=0)) / system.metric(w)
-    query = Query.at_fixed_alpha(system, w, take(stack([p.sheet for p in pieces]), owner), steps)
+    sheet = take(stack([piece.sheet for piece in pieces]), owner)
+    query = Query.at_fixed_alpha(system, w, sheet, steps, thorough=True)
     labels = np.where(steps[:, None] > 0, -1, query.labels)
     query = replace(query, labels=labels, normals=normals[:, None])
     parts = [

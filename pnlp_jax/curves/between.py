@@ -47,7 +47,7 @@ def _from_chord(
     with np.errstate(divide="ignore", invalid="ignore"):
         guess = a + ((t - a[:, -1]) / (b - a)[:, -1])[:, None] * (b - a)
     guess[:, -1] = t
-    query = Query.at_fixed_alpha(system, guess, sheet, _NEWTON_STEPS)
+    query = Query.at_fixed_alpha(system, guess, sheet, _NEWTON_STEPS, thorough=True)
     points, _ = settle_with_derivatives(system, query, width)
     moved = separation(system, points.w, guess)
     reach = 2 * separation(system, a, b) + tolerances.SAME_POINT
@@ -59,7 +59,7 @@ def _from_chord(
 
 def _middle(system: System, a: np.ndarray, b: np.ndarray, sheet: Sheet, width: int) -> np.ndarray:
     """Where the branch crosses the plane that halves each chord."""
-    query = Query.at_fixed_alpha(system, (a + b) / 2, sheet, 12)
+    query = Query.at_fixed_alpha(system, (a + b) / 2, sheet, 12, thorough=True)
     normals = ((b - a) / system.metric(a))[:, None]
     query = replace(query, labels=np.full_like(query.labels, -1), normals=normals)
     return settle_with_derivatives(system, query, width)[0].w

@@ -75,7 +75,7 @@ class _Surroundings(NamedTuple):
 
         Their tangents are the zeros of a quadratic form: the algebraic bifurcation equation.
         """
-        curvatures, axes = np.linalg.eigh(self.basis @ self.local.hessian @ self.basis.T)
+        curvatures, axes = np.linalg.eigh(self._quadratic_form())
         if not curvatures[0] < 0 < curvatures[1]:
             return None
         weights = np.sqrt(np.abs(curvatures[::-1]) / np.abs(curvatures).sum())
@@ -87,6 +87,9 @@ class _Surroundings(NamedTuple):
                 return None
             ways.append(way)
         return ways
+
+    def _quadratic_form(self) -> np.ndarray:
+        return self.basis @ self.local.hessian @ self.basis.T
 
     def _pick_up(self, tangent: np.ndarray, angle: float) -> Way | None:
         """The farthest point of a half-branch up to which nothing happens on it."""
@@ -113,15 +116,16 @@ class _Surroundings(NamedTuple):
             offsets = np.where(probes.points.converged[:, None], probes.offsets, offsets)
         on_sphere = np.abs(np.linalg.norm(offsets, axis=1) / tolerances.PICK_UP - 1) < 0.01
         kept: list[int] = []
-        complete, outward = plane, _unit(offsets)
+        # A quadratic form that shows no crossing, and does not vanish, means branches that touch.
+        complete = plane and np.abs(self._quadratic_form()).max() < tolerances.ROUGH
+        outward = _unit(offsets)
         for k in np.flatnonzero(probes.points.converged & on_sphere):
             apart = np.linalg.norm(outward[kept] - outward[k], axis=1).min(initial=np.inf)
             if scipy.linalg.svdvals(probes.matrices[k])[-1] < tolerances.LEAST_STEP:
                 complete = False  # a surface of critical points, which no curve can describe
-            elif apart > _TOUCHING:
-                kept.append(k)
             elif apart > tolerances.BRACKET:
-                complete = False
+                kept.append(k)
+                complete = complete and apart > _TOUCHING
         complete = complete and bool(self._quiet(probes)[kept].all())
         complete = complete and self._alternate(probes.matrices[kept], outward[kept])
         return Ways([self._way(probes, k) for k in kept], False, complete)
@@ -143,6 +147,7 @@ class _Surroundings(NamedTuple):
             np.full((count, 1), -1),
             _unit(moves)[:, None],
             np.full(count, 40),
+            np.full(count, True),
         )
         points, derivatives = settle_with_derivatives(system, query, self.width)
         reached = system.reduce(centre.sheet, (points.w - centre.w) / metric)

@@ -158,9 +158,11 @@ class Curve(eqx.Module):
         offset = (times - ts[:, None]) / system.alpha_scale
         hits = np.abs(offset) <= 1e-14 * (1 + np.abs(times) / system.alpha_scale)
         hits |= self._is_singular & (np.abs(offset) <= tolerances.WATCH_NOISE)
-        exact_t, exact = np.nonzero(hits)
+        merged = self._merged(offset, hits & self._is_singular, branch)
+        exact_t, exact = np.nonzero(hits & ~merged)
         order = np.argsort(~self._is_singular[exact], kind="stable")
         exact_t, exact = exact_t[order], exact[order]
+        hits |= merged
         spans = (offset[:, :-1] * offset[:, 1:] < 0) & ~hits[:, :-1] & ~hits[:, 1:]
         between_t, left = np.nonzero(spans & (branch[:-1] == branch[1:]))
         if near is not None:
@@ -176,6 +178,17 @@ class Curve(eqx.Module):
         singular = np.append(self._is_singular[exact], np.zeros(len(good), bool))
         which = np.append(exact_t, between_t[good])
         return concatenate(parts), singular, which, branch[np.append(exact, left[good])]
+
+    def _merged(self, offset: np.ndarray, singular: np.ndarray, branch: np.ndarray) -> np.ndarray:
+        """For each t, the points next to a `singular` one that only rounding parts from it in t.
+        A branch that leaves it flatly enough has many, and they are no further solutions."""
+        merged = np.zeros_like(singular)
+        for row, end in np.argwhere(singular):
+            rows = np.flatnonzero(branch == branch[end])
+            rows = rows if rows[0] == end else rows[::-1]
+            level = np.abs(offset[row, rows]) <= tolerances.WATCH_NOISE
+            merged[row, rows[1 : np.argmin(level)]] = True  # none of a branch at one t
+        return merged
 
     def __repr__(self) -> str:
         lines = [f"Curve: {Status(self.status).name.lower()}, {len(self.points)} points"]

@@ -122,6 +122,8 @@ class Locator(NamedTuple):
             return None
         if label >= 0 and signed[1, label]:
             return None
+        if (on_wall := ~signed[1, -2:]).any():
+            located.w[-1] = self.walls[np.argmax(on_wall), 0]
         return Place(located.w, sheet, label, End.BIFURCATION, loose=not located.sharp)
 
 
