@@ -1,6 +1,6 @@
 """Seeded random problems for each entry point, against answers that owe nothing to the library.
 
-Usage: python experiments/hardening.py [solve=2000] [curve=100] [atlas=30] [bilevel=30]
+Usage: python experiments/hardening.py [solve=2000] [curve=100] [symmetric=100] [atlas=30] ...
 
 Two seeds in three rescale u, f and each row of g by factors between 1e-8 and 1e8. Each check
 returns "right", "reported" (no answer, and the status says so), "local" (a true solution, but
@@ -145,6 +145,58 @@ def check_curve(seed):
     return "right" if folds == np.sum(turns < limit) else "WRONG"
 
 
+def _buckling(data, v, t):
+    load, weights, rotation, centre = data
+    x, y = rotation @ (v - centre)
+    return jnp.polyval(load, t) * x**2 / 2 + weights @ jnp.array([x**3 / 3, x**4 / 4]) + y**2
+
+
+def _stop(data, v, t):
+    (*_, rotation, centre), limit = data
+    return rotation[0] @ (v - centre) - limit
+
+
+def check_symmetric(seed):
+    """The line x = 0 is critical, and so is load(t) + s x^k = 0: a pitchfork of either sense, or a
+    transcritical crossing, at each root of the load. Roots, ends and starts are whole numbers, so
+    they often coincide, and steps land on them."""
+    random = np.random.default_rng(seed)
+    low, high = -random.choice([0, 1, 2, 4, 10]), random.choice([1, 2, 4, 10])
+    whole = np.arange(low, high + 1.0)
+    roots = np.sort(random.choice(whole, min(random.integers(1, 4), len(whole)), replace=False))
+    load = np.pad(np.poly(roots), (3 - len(roots), 0))
+    k, sense = random.choice([1, 2, 2]), random.choice([-1, 1])
+    cos, sin = [(1.0, 0.0), (0.8, 0.6)][random.integers(2)]
+    rotation, centre = np.array([[cos, sin], [-sin, cos]]), random.integers(2) * np.array([1.0, -2])
+    data, u_unit = (load, sense * np.eye(2)[k - 1], rotation, centre), units(random, seed, 2)
+    limit = random.choice([0.7, 1e4])
+    problem = pn.Problem(
+        _Scaled(_buckling, data, u_unit, units(random, seed)),
+        _Scaled(_stop, (data, jnp.asarray(limit)), u_unit, units(random, seed)),
+    )
+    curve = pn.trace(problem, centre * u_unit, random.choice(whole), (low, high))
+    if not curve.success:
+        return "reported"
+    beside = (roots[:, None] + [-1e-3, -1e-6, 0, 1e-6, 1e-3]).ravel()
+    for t in np.append(random.uniform(low, high, 3), beside[(low <= beside) & (beside <= high)]):
+        power = -sense * np.prod(t - roots)
+        others = [power] if k == 1 else np.sqrt(max(power, 0)) * np.array([-1, 1])
+        expected = np.unique([0, *others])
+        expected = expected[expected < limit]
+        found = np.sort((np.asarray(curve.at(t).u) / u_unit - centre) @ rotation[0])
+        found = found[found < limit - 1e-6]
+        if k == 1 and abs(power) < 1e-2:
+            # `at` gives one of two points that are within 1e-7 of the variables' sizes.
+            gaps = np.abs(found[:, None] - expected)
+            if len(found) == 1 and gaps.min() < 1e-7 and gaps.max() < 1e-3:
+                continue
+        if found.shape != expected.shape or not np.allclose(found, expected, 1e-6, 1e-7):
+            return "WRONG"
+    crossings = np.asarray(curve.singular.alpha)[np.asarray(curve.singular.type) == 3]
+    marked = np.abs(crossings[:, None] - roots) < 1e-9
+    return "right" if np.all(marked.sum(axis=0) == 1) else "WRONG"
+
+
 def random_qp(random, d):
     """Minimise v'Qv/2 + v'Ca subject to Av <= b + Sa, with a repeated and a parallel row."""
     root, rows = random.normal(size=(2, 2)), random.normal(size=(5, 2 + d))
@@ -239,6 +291,7 @@ def check_bilevel(seed):
 CHECKS = {
     "solve": check_solve,
     "curve": check_curve,
+    "symmetric": check_symmetric,
     "atlas": check_atlas,
     "bilevel": check_bilevel,
 }
@@ -246,7 +299,7 @@ CHECKS = {
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    wanted = sys.argv[1:] or ["solve=2000", "curve=100", "atlas=30", "bilevel=30"]
+    wanted = sys.argv[1:] or ["solve=2000", "curve=100", "symmetric=100", "atlas=30", "bilevel=30"]
     print_header("Entry point", "Problems", "Outcomes", "Seeds that were not right")
     for name, count in (argument.split("=") for argument in wanted):
         verdicts = [CHECKS[name](seed) for seed in range(int(count))]

@@ -111,7 +111,9 @@ def _examine(system: System, query: Query, corrected: Corrected) -> Examined:
 def _settle(system: System, query: Query) -> tuple[Examined, Corrected]:
     close = closure(system, query.sheet, query.walls, query.labels, query.normals, query.w)
     thorough = False if query.thorough is None else query.thorough
-    corrected = correct(system, query.sheet, query.w, close, query.steps, growth=1e6, final=True, thorough=thorough)
+    corrected = correct(
+        system, query.sheet, query.w, close, query.steps, growth=1e6, final=True, thorough=thorough
+    )
     return _examine(system, query, corrected), corrected
 
 

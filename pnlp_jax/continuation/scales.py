@@ -45,7 +45,8 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     lengths = jnp.where((lengths > 1) & (lengths > 100 * limit), limit, lengths)
     resting = _lengths_at_rest(model, x, alpha, width, lengths, rates[0], jnp.diag(lin.hessian))
     lengths = _within_quadratic_model(model, x, alpha, lengths, *rates)
-    lengths = jnp.where(jnp.isnan(resting), jnp.maximum(lengths, jnp.minimum(least, 1.0)), resting)
+    lengths = jnp.where(jnp.isnan(resting), lengths, resting)
+    lengths = jnp.maximum(lengths, jnp.minimum(least, 1.0))
     size = jnp.maximum(lengths, jnp.abs(x))
     f_scale = largest((jnp.abs(lin.value.gradient) + jnp.abs(lin.hessian) @ size + slope) * size)
     c_scale = jnp.abs(lin.jacobian) @ size + c_drift
@@ -73,7 +74,7 @@ def _within_quadratic_model(
 def _lengths_at_rest(
     model: Model, x: Array, alpha: Array, width: Array, longest: Array, slope: Array, bend: Array
 ) -> Array:
-    """Shorter lengths for variables on a line of symmetry, and NaN for the others.
+    """Lengths for variables on a line of symmetry, and NaN for the others.
 
     Nothing moves such a variable, so the start shows no length for it. It will leave the line at a
     bifurcation, by about as much as makes the higher terms of f rival the quadratic one. Resting
@@ -97,8 +98,8 @@ def _lengths_at_rest(
     rests = (slope * length <= tolerances.ZERO * energy) & (energy > noise)
     shown = rests & (chosen[0] > 0)
     share = largest(jnp.where(shown, energy, 0.0))
-    matched = jnp.where(rests & (energy > share) & (share > 0), share / energy, jnp.nan)
-    return length * jnp.where(shown, 1.0, jnp.sqrt(matched))
+    matched = jnp.where((energy > share) & (share > 0), jnp.sqrt(share / energy), 1.0)
+    return jnp.where(rests, length * matched, jnp.nan)
 
 
 def scaled_system(model: Model, x: Any, alpha: Any, width: Any, least: Any = 0.0) -> System:

@@ -37,7 +37,12 @@ class _Probes(NamedTuple):
 
 
 def ways_out(
-    system: System, point: Examined, matrix: np.ndarray, located: bool, walls: np.ndarray, width: int
+    system: System,
+    point: Examined,
+    matrix: np.ndarray,
+    located: bool,
+    walls: np.ndarray,
+    width: int,
 ) -> Ways:
     """Each half-branch of the point's sheet. A bifurcation was `located` here, on some sheet."""
     if not rank_loss.may_lose_rank(matrix):
@@ -116,9 +121,7 @@ class _Surroundings(NamedTuple):
             offsets = np.where(probes.points.converged[:, None], probes.offsets, offsets)
         on_sphere = np.abs(np.linalg.norm(offsets, axis=1) / tolerances.PICK_UP - 1) < 0.01
         kept: list[int] = []
-        # A quadratic form that shows no crossing, and does not vanish, means branches that touch.
-        complete = plane and np.abs(self._quadratic_form()).max() < tolerances.ROUGH
-        outward = _unit(offsets)
+        complete, outward = plane, _unit(offsets)
         for k in np.flatnonzero(probes.points.converged & on_sphere):
             apart = np.linalg.norm(outward[kept] - outward[k], axis=1).min(initial=np.inf)
             if scipy.linalg.svdvals(probes.matrices[k])[-1] < tolerances.LEAST_STEP:
@@ -126,6 +129,10 @@ class _Surroundings(NamedTuple):
             elif apart > tolerances.BRACKET:
                 kept.append(k)
                 complete = complete and apart > _TOUCHING
+        # A quadratic form that shows no crossing, and is not negligible, means branches that touch.
+        slopes = np.linalg.norm(self.local.left @ probes.matrices[kept], axis=1)
+        quadratic = np.abs(self._quadratic_form()).max() * tolerances.PICK_UP
+        complete = complete and bool(np.all(quadratic < _TOUCHING * slopes))
         complete = complete and bool(self._quiet(probes)[kept].all())
         complete = complete and self._alternate(probes.matrices[kept], outward[kept])
         return Ways([self._way(probes, k) for k in kept], False, complete)

@@ -97,12 +97,11 @@ class Locator(NamedTuple):
         if not places:
             return []
         matrices = self.examine(*stack([place[:2] for place in places]))[1].matrix
-        return [
-            rank_loss.may_lose_rank(matrix)
-            and self._bifurcation(place.w, place.sheet, resolution, place.label)
-            or place
-            for place, matrix, resolution in zip(places, matrices, resolutions, strict=True)
-        ]
+        sharp = list(places)
+        for k, (w, sheet, label, *_) in enumerate(places):
+            if rank_loss.may_lose_rank(matrices[k]):
+                sharp[k] = self._bifurcation(w, sheet, resolutions[k], label) or places[k]
+        return sharp
 
     def _bifurcation(
         self, w: np.ndarray, sheet: Sheet, resolution: float, label: int = -1
