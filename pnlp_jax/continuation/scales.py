@@ -15,6 +15,7 @@ from ..model.linearisation import Evaluation, linearise
 from ..model.model import Model
 from . import tolerances
 from .fritz_john import System
+from .resting import lengths_at_rest
 
 _DECADES = 32
 _UNEXPLAINED = 1e3
@@ -43,7 +44,10 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     bends = jnp.diag(linearise(model, x, weights, alpha, lam0=jnp.zeros(())).hessian)
     limit = jnp.abs(bends) ** -0.5
     lengths = jnp.where((lengths > 1) & (lengths > 100 * limit), limit, lengths)
-    resting = _lengths_at_rest(model, x, alpha, width, lengths, rates[0], jnp.diag(lin.hessian))
+    in_rows = jnp.any(lin.jacobian != 0, axis=0) | (bends != 0)
+    resting = lengths_at_rest(
+        model, x, alpha, width, lengths, rates[0], jnp.diag(lin.hessian), in_rows
+    )
     lengths = _within_quadratic_model(model, x, alpha, lengths, *rates)
     lengths = jnp.where(jnp.isnan(resting), lengths, resting)
     lengths = jnp.maximum(lengths, jnp.minimum(least, 1.0))
@@ -69,37 +73,6 @@ def _within_quadratic_model(
     explained = jnp.abs(f[0]) + trials * (slope + trials * curvature)
     too_long = jnp.abs(f[1:] - f[0]).reshape(2, *trials.shape) > _UNEXPLAINED * explained
     return lengths * 10.0 ** -jnp.argmin(too_long.any(axis=0), axis=0)
-
-
-def _lengths_at_rest(
-    model: Model, x: Array, alpha: Array, width: Array, longest: Array, slope: Array, bend: Array
-) -> Array:
-    """Lengths for variables on a line of symmetry, and NaN for the others.
-
-    Nothing moves such a variable, so the start shows no length for it. It will leave the line at a
-    bifurcation, by about as much as makes the higher terms of f rival the quadratic one. Resting
-    variables without higher terms get lengths that change f by as much.
-    """
-    trials = longest * 10.0 ** -np.arange(_DECADES)[:, None]
-
-    def change(steps: Array) -> tuple[Array, Array, Array]:
-        moved = jnp.clip(x + jnp.diag(steps), model.lower, model.upper)
-        values = jax.vmap(lambda x, alpha: model.values(x, alpha)[0], (0, None))
-        return *jax.jvp(lambda a: values(moved, a), (alpha,), (width,)), jnp.diag(moved) - x
-
-    f, drift, steps = jax.lax.map(change, jnp.vstack([0 * longest, trials, -trials]))
-    quadratic = bend * steps[1:] ** 2 / 2
-    # The quadratic term's drift with alpha counts, since at a bifurcation the term itself is zero.
-    energy = jnp.abs(quadratic) + jnp.abs(drift[1:] - drift[0])
-    noise = tolerances.WATCH_NOISE * jnp.abs(f[0])
-    rivals = (jnp.abs(f[1:] - f[0] - quadratic) > energy + noise).reshape(2, *trials.shape)
-    chosen = jnp.argmin(rivals.any(axis=0), axis=0), np.arange(x.size)
-    length, energy = trials[chosen], energy.reshape(rivals.shape).max(axis=0)[chosen]
-    rests = (slope * length <= tolerances.ZERO * energy) & (energy > noise)
-    shown = rests & (chosen[0] > 0)
-    share = largest(jnp.where(shown, energy, 0.0))
-    matched = jnp.where((energy > share) & (share > 0), jnp.sqrt(share / energy), 1.0)
-    return jnp.where(rests, length * matched, jnp.nan)
 
 
 def scaled_system(model: Model, x: Any, alpha: Any, width: Any, least: Any = 0.0) -> System:
