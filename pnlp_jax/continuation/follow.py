@@ -272,11 +272,11 @@ def _arrive(
 
 def _watch_rank(
     old: Branch, new: Branch, corrected: Corrected, length: Array
-) -> tuple[Branch, Array | bool, Array | float]:
+) -> tuple[Branch, Array, Array]:
     """Record the volume. Also whether the step ended on a bifurcation, to within the resolution,
     and how long the next may be. There the signs that would show it are only rounding."""
     if not isinstance(old, WaryBranch):
-        return new, np.False_, np.inf
+        return new, jnp.array(False), jnp.array(jnp.inf)
     log_volume = corrected.log_determinant + jnp.log(jnp.linalg.norm(corrected.tangents[-1]))
     distance, longest = events.to_rank_loss(log_volume - old.log_volume)
     # A finer resolution lapses once the steps have left behind what it was needed for.

@@ -8,7 +8,7 @@ branches cross at an angle, so Newton's method finds the point to full accuracy:
 The branches cross if `gap` is zero, and otherwise only pass near each other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ class Located(NamedTuple):
 
 
 @kernel
-def _derivatives(system: System, sheet: Sheet, w: Array, weights: Array) -> tuple[Array, ...]:
+def _derivatives(system: System, sheet: Sheet, w: Any, weights: Any) -> tuple[Array, ...]:
     """F, its matrix, the matrix's rate along a generic line, and the Hessian of weights . F."""
 
     def equations(change: Array) -> Array:

@@ -51,7 +51,8 @@ def _probe(
     def change(steps: Array) -> tuple[Array, Array, Array]:
         moved = jnp.clip(x + jnp.diag(steps), model.lower, model.upper)
         values = jax.vmap(lambda x, alpha: model.values(x, alpha)[0], (0, None))
-        return *jax.jvp(lambda a: values(moved, a), (alpha,), (width,)), jnp.diag(moved) - x
+        f, drift = jax.jvp(lambda a: values(moved, a), (alpha,), (width,))
+        return f, drift, jnp.diag(moved) - x
 
     f, drift, steps = jax.lax.map(change, jnp.vstack([0 * x, trials, -trials]))
     quadratic = bend * steps[1:] ** 2 / 2

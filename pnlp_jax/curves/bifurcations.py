@@ -127,7 +127,7 @@ class _Surroundings(NamedTuple):
             if scipy.linalg.svdvals(probes.matrices[k])[-1] < tolerances.LEAST_STEP:
                 complete = False  # a surface of critical points, which no curve can describe
             elif apart > tolerances.BRACKET:
-                kept.append(k)
+                kept.append(int(k))
                 complete = complete and apart > _TOUCHING
         # A quadratic form that shows no crossing, and is not negligible, means branches that touch.
         slopes = np.linalg.norm(self.local.left @ probes.matrices[kept], axis=1)
