@@ -15,6 +15,8 @@ from .fritz_john import Local, Sheet, System
 
 Closure = Callable[[Local], tuple[Array, Array]]  # the added equations' errors and gradients
 
+_SHRINKING = 0.9  # Newton's steps to a root of multiplicity k shrink by 1 - 1 / k
+
 
 class Corrected(eqx.Module):
     w: Array
@@ -24,6 +26,7 @@ class Corrected(eqx.Module):
     contraction: Array  # the second step over the first
     tangents: Array  # rows: the change of the unknowns that raises one added equation by 1
     orientation: Array  # the sign of the determinant
+    log_determinant: Array  # of its size
 
 
 def closure(
@@ -54,15 +57,17 @@ def correct(
     growth: ArrayLike = 0.5,
     least_squares: bool = False,
     final: bool = False,
+    thorough: ArrayLike = False,
 ) -> Corrected:
     """Iterate until converged, or until a step exceeds `growth` times the one before.
 
     With `least_squares` the matrix may be singular, as it is at a bifurcation. With `final`,
-    iterate until the point of the last linearisation is itself accurate.
+    iterate until the point of the last linearisation is itself accurate. With `thorough`, go on
+    while the steps still shrink: beside a bifurcation a residual at rounding level proves little.
     """
     d = system.sizes[2]
 
-    def newton(w: Array) -> Corrected:
+    def newton(w: Array, longest: ArrayLike = 0.0) -> Corrected:
         local = fritz_john.linearise_system(system, sheet, w)
         errors, gradients = close(local)
         matrix = jnp.vstack([local.matrix, gradients])
@@ -72,22 +77,26 @@ def correct(
             rows = jnp.maximum(rows, 1e-4)
         right = jnp.column_stack([-jnp.append(local.errors, errors), jnp.eye(len(rows))[:, -d:]])
         solve = _solve_least_squares if least_squares else _solve_square
-        solution, orientation = solve(matrix / rows[:, None], right / rows[:, None])
+        solution, orientation, size = solve(matrix / rows[:, None], right / rows[:, None])
         error = jnp.maximum(
             fritz_john.relative_error(system, sheet, local), largest(errors / rows[-d:])
         )
-        exact = error <= tolerances.CONVERGED_RESIDUAL
+        proposed = largest(solution[:, 0])
+        gains = thorough & (proposed > jnp.finfo(w.dtype).eps) & (proposed < longest)
+        exact = (error <= tolerances.CONVERGED_RESIDUAL) & ~gains
         step = jnp.where(exact, 0.0, solution[:, 0])
         short = largest(step) <= tolerances.CONVERGED_STEP
         if final or least_squares:
             short &= (largest(step) <= 1e-13) | (error <= tolerances.WATCH_NOISE) & final
-        converged = short & (error < 1e-6) & jnp.isfinite(jnp.sum(step))
+        converged = short & ~gains & (error < 1e-6) & jnp.isfinite(jnp.sum(step))
         w = system.onto(sheet, w + system.expand(sheet, step) * system.metric(w))
-        return Corrected(w, local, step, converged, 0 * error, solution[:, 1:].T, orientation)
+        size += jnp.sum(jnp.log(rows))
+        return Corrected(w, local, step, converged, 0 * error, solution[:, 1:].T, orientation, size)
 
     def iterate(carry: tuple[Corrected, Array, Array]) -> tuple[Corrected, Array, Array]:
         last, steps, _ = carry
-        new = newton(jnp.where(steps == 0, system.onto(sheet, w), last.w))
+        longest = jnp.where(steps == 0, tolerances.BRACKET, _SHRINKING * largest(last.last_step))
+        new = newton(jnp.where(steps == 0, system.onto(sheet, w), last.w), longest)
         ratio = largest(new.last_step) / largest(last.last_step)
         contraction = jnp.where(steps == 1, ratio, last.contraction)
         hopeful = jnp.isfinite(jnp.sum(new.w)) & ((steps == 0) | (ratio <= growth))
@@ -98,18 +107,19 @@ def correct(
     return jax.lax.while_loop(lambda carry: carry[2], iterate, start)[0]
 
 
-def _solve_square(matrix: Array, right: Array) -> tuple[Array, Array]:
+def _solve_square(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     # Factoring the right sides along with the matrix does the forward substitution for free.
     lu, pivots, _ = jax.lax.linalg.lu(jnp.hstack([matrix, right]))
     upper, reduced = lu[:, : len(matrix)], lu[:, len(matrix) :]
     flips = jnp.sum(pivots != jnp.arange(pivots.size)) + jnp.sum(jnp.diag(lu) < 0)
-    return solve_triangular(upper, reduced), jnp.where(flips % 2 == 0, 1.0, -1.0)
+    size = jnp.sum(jnp.log(jnp.abs(jnp.diag(lu))))
+    return solve_triangular(upper, reduced), jnp.where(flips % 2 == 0, 1.0, -1.0), size
 
 
-def _solve_least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
+def _solve_least_squares(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     finite = jnp.isfinite(matrix).all()
     solution = jnp.linalg.lstsq(jnp.where(finite, matrix, 0.0), right, rcond=1e-13)[0]
-    return jnp.where(finite, solution, jnp.nan), jnp.zeros(())
+    return jnp.where(finite, solution, jnp.nan), jnp.zeros(()), jnp.zeros(())
 
 
 def watched_at(system: System, sheet: Sheet, corrected: Corrected, walls: Array) -> Array:

@@ -15,6 +15,7 @@ from ..model.linearisation import Evaluation, linearise
 from ..model.model import Model
 from . import tolerances
 from .fritz_john import System
+from .resting import lengths_at_rest
 
 _DECADES = 32
 _UNEXPLAINED = 1e3
@@ -43,7 +44,12 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     bends = jnp.diag(linearise(model, x, weights, alpha, lam0=jnp.zeros(())).hessian)
     limit = jnp.abs(bends) ** -0.5
     lengths = jnp.where((lengths > 1) & (lengths > 100 * limit), limit, lengths)
+    in_rows = jnp.any(lin.jacobian != 0, axis=0) | (bends != 0)
+    resting = lengths_at_rest(
+        model, x, alpha, width, lengths, rates[0], jnp.diag(lin.hessian), in_rows
+    )
     lengths = _within_quadratic_model(model, x, alpha, lengths, *rates)
+    lengths = jnp.where(jnp.isnan(resting), lengths, resting)
     lengths = jnp.maximum(lengths, jnp.minimum(least, 1.0))
     size = jnp.maximum(lengths, jnp.abs(x))
     f_scale = largest((jnp.abs(lin.value.gradient) + jnp.abs(lin.hessian) @ size + slope) * size)

@@ -58,7 +58,7 @@ def _pieces(tracer: Tracer) -> list[_Piece]:
 def _piece(arc: Arc) -> _Piece:
     origin, sheet = arc.origin, arc.exit.sheet
     first, inner = arc.exit.w, arc.points
-    if origin.loose:  # the arc may have been picked up a little way out
+    if origin.bifurcation:  # the arc may have been picked up a little way out
         held = held_labels(sheet)
         centre = next(w for w, s in origin.working_sets if np.array_equal(held_labels(s), held))
         first, inner = centre, inner if np.allclose(centre, first, 1e-12, 0) else [first, *inner]
@@ -77,7 +77,8 @@ def _polish(tracer: Tracer, pieces: list[_Piece], offsets: np.ndarray) -> Examin
     steps = np.full(len(w), 8)
     steps[offsets[:-1]] = steps[offsets[1:] - 1] = 0
     normals = (np.roll(w, -1, axis=0) - np.roll(w, 1, axis=0)) / system.metric(w)
-    query = Query.at_fixed_alpha(system, w, take(stack([p.sheet for p in pieces]), owner), steps)
+    sheet = take(stack([piece.sheet for piece in pieces]), owner)
+    query = Query.at_fixed_alpha(system, w, sheet, steps, thorough=True)
     labels = np.where(steps[:, None] > 0, -1, query.labels)
     query = replace(query, labels=labels, normals=normals[:, None])
     parts = [
