@@ -4,8 +4,6 @@ Nothing is ever rescaled in place. Kernels work in the user's units and weigh ea
 its scale where they compare it, so a change of units leaves their decisions almost unchanged.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -80,10 +78,11 @@ class Scale(eqx.Module):
     f: Array  # how much the Lagrangian's terms change with the variable that matters most
     typical_f: Array  # the same for a typical variable
     terms: Array  # `f` without any floor
+    slope: Array  # the objective's own first-order part of it
 
-    def __init__(self, x: Array, c: Array, f: Array, typical_f: Any = None, terms: Any = None):
+    def __init__(self, x: Array, c: Array, f: Array, *finer: Array):
         self.x, self.c, self.f = x, c, f
-        self.typical_f, self.terms = (f if given is None else given for given in (typical_f, terms))
+        self.typical_f, self.terms, self.slope = finer or (f, f, f)
 
 
 class ResidualScale(eqx.Module):
@@ -122,17 +121,15 @@ def measure_scale(
     size = jnp.maximum(jnp.abs(x), lengths)
     rows = times(abs(lin.jacobian), size)
     rows = _positive(jnp.where(rows > 0, rows, jnp.abs(lin.value.c)))
-    own, forces = (part * size for part in _gradient_terms(lin, y, size))
-    terms = own + forces
-    if typical:
-        terms = own + jnp.minimum(forces, _MOST_LEVERAGE * jnp.maximum(largest(own), least_f))
+    terms = jnp.add(*_gradient_terms(lin, y, size)) * size
     f = _positive(jnp.maximum(largest(terms), least_f))
     share = 1.0
     if typical:
         # One heavy term, such as a terminal cost, must not set the regularisation of all others.
         shares = jnp.maximum(terms / f, Tolerances.of(x.dtype).term_floor)
         share = jnp.exp(jnp.mean(jnp.log(shares), axis=0))  # type: ignore[assignment]
-    return Scale(size, rows, f, share * f, largest(own + forces))
+    slope = largest(lin.objective_gradient(y) * size)
+    return Scale(size, rows, f, share * f, largest(terms), slope)
 
 
 def measure_residual_scale(

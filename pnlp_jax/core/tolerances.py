@@ -80,8 +80,8 @@ class Tolerances:
 
     @property
     def least_barrier(self) -> float:
-        """Gaps of this size are far below any that matter [3e-20]."""
-        return self.eps**1.25
+        """With it, each gap or else its multiplier is within the residual [2e-23]."""
+        return self.residual**2 * self.term_floor
 
     @property
     def step_accuracy(self) -> float:

@@ -1,85 +1,79 @@
-"""The global phase of `minimise`: a sequence of barrier problems, each solved by Newton's method."""
+"""The global phase of `minimise`: a sequence of subproblems, each solved by Newton's method."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import replace, select
-from ..core.scaling import Scale
+from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..linalg.system import Factor
 from ..model.linearisation import Linearisation
 from ..model.model import Model
-from . import interior, line_search, restoration
+from . import interior, line_search
+from .acceptance import Filter
+from .active_set import Iterate, violation
 from .interior import Interior, Subproblem
-from .line_search import Filter
 
-# Shares of the scale of f. Below the first the active set is tried once two barrier problems agree
-# on it, and below the second it is tried in any case.
+# Shares of the scale of f. Below the first the active set is tried once two subproblems agree on
+# it, and below the second it is tried in any case.
 _AGREED_BARRIER, _LATE_BARRIER = 1e-4, 1e-8
 _LAST_TRIES = 4  # at the least barrier
-_FIRST_RADIUS = 1.0
+# Far from feasibility the rows pull much harder than f. A first barrier that is weaker than this
+# share of their work lets them drag the point along the bounds, one bound for each step.
+_SHARE_OF_TENSION = 1e-2
+_OUTGROWN = 10.0  # the factor by which a scale must grow before a subproblem follows it
 
 
 class Barrier(eqx.Module):
     point: Interior
     problem: Subproblem
-    suspended: Subproblem  # the one that restoration returns to
     filter: Filter
+    reach: Array  # 1 for a cold start. Less keeps the first steps near it
     radius: Array
     has_begun: Array
-    is_blocked: Array  # the line search found no point
+    solved: Array  # how many subproblems
     has_fallen: Array  # mu has, in this step
+    is_stuck: Array
     last_tries: Array
-    goal: Array  # the infeasibility at which restoration ends
     closed: Array  # the latest guess of the active set
 
     @classmethod
     def at(cls, model: Model, x: Array, reach: Array) -> "Barrier":
-        """`reach` is 1 for a cold start. Less keeps the first steps near x."""
         point, problem = interior.at_rest(model, x)
-        no, unset = jnp.array(False), jnp.full_like(reach, jnp.inf)
-        empty, closed = Filter.empty(unset), point.gaps < 0
-        return cls(point, problem, problem, empty, reach, no, no, no, jnp.int32(0), unset, closed)
+        no, zero, empty = jnp.array(False), jnp.int32(0), Filter.empty(problem.mu)
+        return cls(point, problem, empty, reach, reach, no, zero, no, no, zero, point.gaps < 0)
 
 
-def _theta(model: Model, problem: Subproblem, point: Interior, lin: Linearisation) -> Array:
-    return interior.infeasibility(model, problem, point.gaps, lin.value.c)
-
-
-def begun(model: Model, state: Barrier, lin: Linearisation, scale: Scale) -> Barrier:
-    point, problem = interior.begin(model, state.point.x, lin, scale, state.radius)
-    started = replace(
-        state,
-        point=point,
-        problem=problem,
-        filter=Filter.empty(_theta(model, problem, point, lin)),
-        radius=_FIRST_RADIUS * state.radius,
-        has_begun=jnp.array(True),
-    )
-    return select(state.has_begun, state, started)
-
-
-def with_barrier_updated(model: Model, state: Barrier, lin: Linearisation, scale: Scale) -> Barrier:
-    """Go on to the next barrier problem if this one is solved, or can be solved no better."""
-    problem, restoring = state.problem, state.problem.restoring
-    solved = state.is_blocked | interior.is_centred(model, problem, state.point, lin, scale)
+def update_subproblem(model: Model, state: Barrier, lin: Linearisation, scale: Scale) -> Barrier:
+    """Set up the first, go on to the next if this one is solved, or follow scales that grow."""
+    point, problem, c = state.point, state.problem, lin.value.c
+    solved = state.is_stuck | interior.is_centred(model, problem, point, lin, scale)
+    solved &= state.has_begun
     lower = interior.with_lower_barrier(problem, scale)
-    lower = select(restoring, lower, interior.rescaled(lower, scale, lin.value.c))
-    empty = Filter.empty(_theta(model, lower, state.point, lin))
+    wanted = _SHARE_OF_TENSION * state.reach**2 * largest(point.y * violation(model, c))
+    rises = (state.solved == 0) & (wanted > _OUTGROWN * problem.mu)
+    onward = select(solved, lower, replace(problem, mu=jnp.where(rises, wanted, problem.mu)))
+    first = interior.begin(model, point.x, c, scale, state.reach)
+    point, fresh = select(state.has_begun, (point, onward), first)
+    fresh = interior.rescaled(fresh, scale, c)
+    # Were the rows to stay as soft while f steepens, it could tear them without limit.
+    renews = ~state.has_begun | solved | rises | (fresh.force > _OUTGROWN * problem.force)
+    point = replace(point, stretch=fresh.elasticity * point.y)
+    empty = Filter.empty(interior.infeasibility(model, fresh, point, c))
     return replace(
-        state,
-        problem=select(solved, lower, problem),
-        filter=select(solved & ~restoring, empty, state.filter),
+        select(renews, replace(state, point=point, problem=fresh, filter=empty), state),
+        has_begun=jnp.array(True),
+        solved=state.solved + solved,
         has_fallen=solved,
-        last_tries=state.last_tries + (solved & ~restoring & (lower.mu > problem.mu / 2)),
-        goal=jnp.where(solved & ~restoring, jnp.inf, state.goal),
+        last_tries=state.last_tries + (solved & (lower.mu > problem.mu / 2)),
     )
 
 
 class Progress(eqx.Module):
-    is_ripe: Array  # for a try of the active set
+    guess: Iterate  # the point, put on the active set that it seems to head for
+    is_ripe: Array  # for a try of that guess
     is_infeasible: Array
     is_exhausted: Array
 
@@ -90,54 +84,34 @@ def step(
     state: Barrier,
     lin: Linearisation,
     scale: Scale,
+    unit: ResidualScale,
     factor: Factor,
     solution: tuple[Array, Array],
 ) -> tuple[Barrier, Progress]:
-    """Search along the Newton direction, and enter or leave the restoration phase."""
-    tolerances, problem, c = Tolerances.of(alpha.dtype), state.problem, lin.value.c
-    direction = interior.direction(model, problem, state.point, *solution)
+    """Search along the Newton direction, and say what the subproblems have shown so far."""
+    tolerances, problem, point = Tolerances.of(alpha.dtype), state.problem, state.point
+    direction = interior.direction(model, problem, point, *solution)
     found = line_search.search(
-        model,
-        alpha,
-        problem,
-        state.point,
-        direction,
-        lin,
-        scale,
-        factor,
-        state.filter,
-        state.radius,
+        model, alpha, problem, point, direction, lin, scale, factor, state.filter, state.radius
     )
-    closed = interior.closing_gaps(model, state.point, direction)
-    relative_mu, agreed = problem.mu / scale.f, jnp.all(closed == state.closed)
-    is_ripe = relative_mu <= jnp.where(agreed, _AGREED_BARRIER, _LATE_BARRIER)
-    is_ripe |= state.last_tries > 0
-    is_still = found.length * largest(direction.x / scale.x) <= tolerances.eps
-    is_still &= found.length * largest(direction.gaps / state.point.gaps) <= tolerances.rounding
-    is_blocked = ~found.accepted | is_still
+    is_last, is_exhausted = state.last_tries > 0, state.last_tries > _LAST_TRIES
+    closed = jnp.where(
+        is_last,
+        interior.small_gaps(model, found.point, unit),
+        interior.closing_gaps(model, point, direction),
+    )
+    low_enough = jnp.where(jnp.all(closed == state.closed), _AGREED_BARRIER, _LATE_BARRIER)
+    # Once the pull of the violated rows dwarfs that of f, the point minimises their violation.
+    violated = violation(model, lin.value.c)
+    tension = jnp.abs(point.y) @ violated / jnp.maximum(scale.slope, problem.mu)
+    is_torn = tension > jnp.where(is_exhausted, 1.0, 1 / tolerances.last_step)
+    is_torn &= largest(violated / problem.row_unit) > tolerances.residual
     moved = replace(
-        state,
-        point=found.point,
-        filter=found.filter,
-        radius=found.radius,
-        is_blocked=is_blocked,
-        closed=jnp.where(state.has_fallen, closed, state.closed),
+        state, **found._asdict(), closed=jnp.where(state.has_fallen, closed, state.closed)
     )
-
-    violation = restoration.level(model, problem, c)
-    is_feasible = violation <= tolerances.residual
-    theta = _theta(model, select(problem.restoring, state.suspended, problem), state.point, lin)
-    point, restoring = restoration.begin(model, problem, state.point, c, scale)
-    goal = restoration.REDUCTION * jnp.minimum(theta, state.goal / restoration.REDUCTION)
-    entered = replace(moved, point=point, problem=restoring, suspended=problem, goal=goal)
-    point = restoration.end(model, state.suspended, state.point)
-    left = replace(moved, point=point, problem=state.suspended)
-    enters = ~problem.restoring & is_blocked & (theta > tolerances.residual) & ~is_feasible
-    leaves = problem.restoring & ((theta <= state.goal) | is_feasible & state.has_fallen)
-    switched = replace(select(enters, entered, left), is_blocked=jnp.array(False))
-    is_stuck = problem.restoring & ~leaves & (relative_mu <= tolerances.rounding)
-    return select(enters | leaves, switched, moved), Progress(
-        is_ripe=is_ripe & state.has_fallen & ~problem.restoring & ~enters,
-        is_infeasible=is_stuck & state.has_fallen,
-        is_exhausted=state.last_tries > _LAST_TRIES,
+    return moved, Progress(
+        guess=interior.on_active_set(model, found.point, closed),
+        is_ripe=state.has_fallen & (tension < 1) & (is_last | (problem.mu <= low_enough * scale.f)),
+        is_infeasible=state.has_fallen & is_torn,
+        is_exhausted=is_exhausted,
     )

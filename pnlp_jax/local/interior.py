@@ -1,11 +1,16 @@
-"""The barrier problem of the interior-point method, its iterate and its Newton system.
+"""The subproblem of the interior-point method, its iterate and its Newton system.
 
-    minimise  f(x) - mu * sum(log(gaps))   subject to   c(x) + slack = 0
+    minimise    f(x) - mu * sum(log(gaps)) + sum(stretch**2 / elasticity) / 2
+    subject to  c(x) + slack = stretch
 
 The gaps are the distances to the lower bounds, those to the upper bounds, and the slacks of the
-inequalities, in one vector. Each has a dual. Symbols and constants follow Waechter and Biegler,
-"On the implementation of an interior-point filter line-search algorithm for large-scale nonlinear
-programming", Math. Program. 106 (2006), here WB, except that all are relative to the `Scale`.
+inequalities, in one vector. Each has a dual. The elasticity falls in step with mu, which gives the
+penalty-barrier path of Forsgren and Gill (SIAM J. Optim. 8, 1998). So every subproblem has an
+interior, independent rows and bounded multipliers, whatever the user's problem has.
+
+Symbols and constants follow Waechter and Biegler, "On the implementation of an interior-point
+filter line-search algorithm for large-scale nonlinear programming", Math. Program. 106 (2006),
+here WB, except that all are relative to the `Scale`.
 """
 
 import equinox as eqx
@@ -14,20 +19,23 @@ from jaxtyping import Array
 
 from ..backend.trees import joined, replace
 from ..core.kkt import Weights
-from ..core.scaling import Scale
+from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from .active_set import Iterate
 
-_FIRST_BARRIER = 0.1  # as a share of the objective's steepest change
-BOUND_PUSH = 1e-2  # WB's kappa_1
-_CENTRED = 10.0  # kappa_epsilon
-_LEAST_DECREASE = 0.2  # kappa_mu
+_FIRST_BARRIER = 0.3  # as a share of the objective's steepest change
+BOUND_PUSH = 0.1  # WB's kappa_1
+_SLACK_PUSH = 1e-2
+_CENTRED = 100.0  # kappa_epsilon
+_LEAST_DECREASE, _MOST_DECREASE = 0.2, 1e-3  # kappa_mu, and a limit to the superlinear fall
 _DUAL_SPREAD = 1e10  # kappa_Sigma
 _DAMPING = 1e-2  # kappa_d: without it, a gap that nothing limits would grow for ever
-_PROXIMAL = 1e-6  # of the multipliers: it keeps them bounded where there is no interior
+# Over mu. More would bend the path of ill-conditioned problems. Less would raise the multipliers
+# of those without an interior, which go as its inverse root.
+_ELASTICITY = 1e-5
 _STEP_DAMPING = 1e-3  # of x: it keeps steps bounded where nothing is curved
 
 
@@ -36,23 +44,17 @@ class Interior(eqx.Module):
     y: Array
     gaps: Array  # 1 where there is no such bound or inequality
     duals: Array  # 0 there
+    stretch: Array
 
 
 class Subproblem(eqx.Module):
-    """One barrier problem. While feasibility is restored its objective is, in the place of f,
-    ``sum((c + slack)**2 / elasticity) / 2 + sum(spring * (x - anchor)**2) / 2``."""
-
     mu: Array
+    elasticity: Array
     damping: Array  # the slope of each gap's cost, for a `mu` of 1
+    least_f: Array  # a floor for the scale of f, which may be constant. It falls slower than mu
     row_unit: Array
     f_unit: Array
-    restoring: Array
-    anchor: Array
-    spring: Array
-
-    @property
-    def elasticity(self) -> Array:
-        return jnp.where(self.restoring, self.row_unit**2, 0.0)
+    force: Array  # the slope of f for which the elasticity was chosen
 
 
 def has_gap(model: Model) -> Array:
@@ -79,56 +81,54 @@ def at_rest(model: Model, x: Array) -> tuple[Interior, Subproblem]:
     """Placeholders at x, until `begin` can read the scales there."""
     y, one = jnp.zeros(model.layout.constraints, x.dtype), jnp.ones((), x.dtype)
     gaps = jnp.ones(2 * x.size + y.size, x.dtype)
-    point = Interior(x, y, gaps, 0 * gaps)
-    return point, Subproblem(one, 0 * gaps, y + 1, one, jnp.array(False), x, jnp.zeros_like(x))
+    return Interior(x, y, gaps, 0 * gaps, y), Subproblem(one, y + 1, 0 * gaps, one, y + 1, one, one)
 
 
 def begin(
-    model: Model, x: Array, lin: Linearisation, scale: Scale, reach: Array
+    model: Model, x: Array, c: Array, scale: Scale, reach: Array
 ) -> tuple[Interior, Subproblem]:
-    """The first barrier problem, and a point on its central path as far as the duals go.
+    """The first subproblem, and a point on its central path as far as the duals go.
 
     The barrier goes by the slope of f, which in a fine discretisation is far below its curvature.
     """
     point, problem = at_rest(model, x)
-    slope, least = largest(lin.value.gradient * scale.x), Tolerances.of(x.dtype).term_floor
-    mu = _FIRST_BARRIER * reach**2 * jnp.maximum(slope, least * scale.f)
-    c, counts = lin.value.c, has_gap(model)
-    gaps = gaps_at(model, x, jnp.maximum(jnp.abs(c), BOUND_PUSH * reach * scale.c))
+    least, counts = Tolerances.of(x.dtype).term_floor * scale.f, has_gap(model)
+    mu = _FIRST_BARRIER * reach**2 * jnp.maximum(scale.slope, least)
+    gaps = gaps_at(model, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * reach * scale.c))
     lower, upper, rows = split(model, counts)
     one_sided = joined([lower & ~upper, upper & ~lower, rows])
     damping = jnp.where(one_sided, _DAMPING / (gaps + joined([scale.x, scale.x, scale.c])), 0.0)
     point = replace(point, gaps=gaps, duals=jnp.where(counts, mu / gaps, 0.0))
-    return point, rescaled(replace(problem, mu=mu, damping=damping), scale, c)
+    return point, replace(problem, mu=mu, least_f=mu, damping=damping)
 
 
 def rescaled(problem: Subproblem, scale: Scale, c: Array) -> Subproblem:
-    return replace(problem, row_unit=scale.c + jnp.abs(c), f_unit=scale.f)
+    row_unit, force = scale.c + jnp.abs(c), jnp.maximum(scale.slope, problem.least_f)
+    elasticity = _ELASTICITY * (problem.mu / force) * (row_unit / force) * row_unit
+    return replace(problem, elasticity=elasticity, row_unit=row_unit, f_unit=scale.f, force=force)
 
 
-def row_errors(model: Model, problem: Subproblem, gaps: Array, c: Array) -> Array:
+def row_values(model: Model, gaps: Array, c: Array) -> Array:
     return c + jnp.where(model.layout.is_equality, 0.0, split(model, gaps)[2])
 
 
-def infeasibility(model: Model, problem: Subproblem, gaps: Array, c: Array) -> Array:
+def infeasibility(model: Model, problem: Subproblem, point: Interior, c: Array) -> Array:
     """WB's theta, less what is rounding."""
     noise = Tolerances.of(c.dtype).noise * (1 + jnp.abs(c) / problem.row_unit)
-    errors = jnp.abs(row_errors(model, problem, gaps, c)) / problem.row_unit
+    errors = jnp.abs(row_values(model, point.gaps, c) - point.stretch) / problem.row_unit
     return jnp.sum(jnp.maximum(errors - noise, 0.0))
 
 
-def objective(
-    model: Model, problem: Subproblem, x: Array, gaps: Array, f: Array, c: Array
-) -> Array:
-    """WB's phi."""
-    errors = row_errors(model, problem, gaps, c) / problem.row_unit
-    restoration = (errors @ errors + problem.spring @ (x - problem.anchor) ** 2) / 2
-    barrier = jnp.sum(problem.damping * gaps - jnp.log(gaps))
-    return jnp.where(problem.restoring, restoration, f) + problem.mu * barrier
+def barrier_objective(problem: Subproblem, gaps: Array, f: Array) -> Array:
+    """WB's phi, without the cost of the stretch."""
+    return f + problem.mu * jnp.sum(problem.damping * gaps - jnp.log(gaps))
 
 
-def _gradient(problem: Subproblem, point: Interior, lin: Linearisation) -> Array:
-    return lin.value.gradient + problem.spring * (point.x - problem.anchor)
+def restored(model: Model, problem: Subproblem, point: Interior, c: Array) -> Interior:
+    """WB's restoration phase takes one step here: stretch each row as far as it is violated."""
+    stretch = row_values(model, point.gaps, c)
+    y = jnp.where(model.layout.is_equality, stretch / problem.elasticity, point.y)
+    return replace(point, stretch=stretch, y=y)
 
 
 def is_centred(
@@ -137,23 +137,22 @@ def is_centred(
     """Whether the barrier problem is solved as nearly as its `mu` deserves: WB (7)."""
     noise, allowed = Tolerances.of(scale.x.dtype).noise, _CENTRED * problem.mu
     lower, upper, _ = split(model, point.duals - problem.mu * problem.damping)
-    imbalance = jnp.where(model.fixed, 0.0, _gradient(problem, point, lin) - lower + upper)
-    errors = row_errors(model, problem, point.gaps, lin.value.c) - problem.elasticity * point.y
-    row_force = jnp.where(problem.restoring, jnp.sqrt(scale.f), scale.f)
+    imbalance = jnp.where(model.fixed, 0.0, lin.value.gradient - lower + upper)
+    errors = row_values(model, point.gaps, lin.value.c) - problem.elasticity * point.y
     row_size = scale.c + jnp.abs(lin.value.c)
     return (
         (largest(imbalance * scale.x) <= allowed + noise * scale.terms)
-        & (largest(errors / row_size) <= allowed / row_force + noise)
+        & (largest(errors / row_size) <= allowed / scale.f + noise)
         & (largest(point.gaps * point.duals) <= allowed + problem.mu)
     )
 
 
 def with_lower_barrier(problem: Subproblem, scale: Scale) -> Subproblem:
     """It falls superlinearly: WB (7)."""
-    factor = jnp.minimum(_LEAST_DECREASE, jnp.sqrt(problem.mu / scale.f))
+    factor = jnp.clip(jnp.sqrt(problem.mu / scale.f), _MOST_DECREASE, _LEAST_DECREASE)
     least = Tolerances.of(scale.x.dtype).least_barrier * scale.f
     mu = jnp.clip(factor * problem.mu, least, problem.mu)
-    return replace(problem, mu=mu, spring=problem.spring * (mu / problem.mu))
+    return replace(problem, mu=mu, least_f=problem.least_f * (mu / problem.mu / _LEAST_DECREASE))
 
 
 class Equations(eqx.Module):
@@ -180,12 +179,12 @@ def equations(
     noise = Tolerances.of(scale.x.dtype).noise
     lower, upper, _ = split(model, point.duals / point.gaps)
     softness = split(model, jnp.where(counts, point.gaps / point.duals, 0.0))[2]
-    softness += problem.elasticity + (_PROXIMAL * relative_mu + noise / 100) * scale.c / scale.f * scale.c
+    softness += problem.elasticity
     pull = split(model, jnp.where(counts, problem.mu * (1 / point.gaps - problem.damping), 0.0))
-    errors = row_errors(model, problem, point.gaps, lin.value.c) - problem.elasticity * point.y
+    errors = row_values(model, point.gaps, lin.value.c) - problem.elasticity * point.y
     return Equations(
-        Weights(softness, lower + upper + problem.spring, model.fixed),
-        top=pull[0] - pull[1] - _gradient(problem, point, lin),
+        Weights(softness, lower + upper, model.fixed),
+        top=pull[0] - pull[1] - lin.value.gradient,
         bottom=-errors - _row_target(model, problem, point),
         least_shift=_STEP_DAMPING * relative_mu + noise,
     )
@@ -202,24 +201,8 @@ def direction(model: Model, problem: Subproblem, point: Interior, dx: Array, dy:
     gaps = gap_changes(model, point, dx, dy)
     gaps += jnp.pad(_row_target(model, problem, point), (2 * dx.size, 0))
     duals = (problem.mu - point.duals * gaps) / point.gaps - point.duals
-    return Interior(dx, dy, gaps, jnp.where(has_gap(model), duals, 0.0))
-
-
-def slope(
-    model: Model,
-    problem: Subproblem,
-    point: Interior,
-    step: Interior,
-    lin: Linearisation,
-    rows: Array,
-) -> Array:
-    """Of the `objective` along a step, which changes the constraints by `rows`."""
-    errors = row_errors(model, problem, point.gaps, lin.value.c) / problem.row_unit
-    restoration = errors @ (row_errors(model, problem, step.gaps, rows) / problem.row_unit)
-    restoration += (problem.spring * (point.x - problem.anchor)) @ step.x
-    by_f = lin.value.gradient @ step.x - point.y @ rows
-    barrier = (problem.damping - 1 / point.gaps) @ step.gaps
-    return jnp.where(problem.restoring, restoration, by_f) + problem.mu * barrier
+    stretch = problem.elasticity * (point.y + dy) - point.stretch
+    return Interior(dx, dy, gaps, jnp.where(has_gap(model), duals, 0.0), stretch)
 
 
 def with_duals(model: Model, problem: Subproblem, point: Interior, duals: Array) -> Interior:
@@ -234,6 +217,12 @@ def closing_gaps(model: Model, point: Interior, step: Interior) -> Array:
     """Those that fall faster than their duals as the barrier falls. No unit enters this guess of
     the active set (El-Bakry, Tapia and Zhang, SIAM Review 36, 1994)."""
     return has_gap(model) & (step.gaps / point.gaps < step.duals / point.duals)
+
+
+def small_gaps(model: Model, point: Interior, unit: ResidualScale) -> Array:
+    """Those that leave a smaller residual by closing than by losing their duals."""
+    gaps = point.gaps / joined([unit.x, unit.x, unit.c])
+    return has_gap(model) & (gaps < point.duals / joined([unit.gradient, unit.gradient, unit.y]))
 
 
 def on_active_set(model: Model, point: Interior, closed: Array) -> Iterate:

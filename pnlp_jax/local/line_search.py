@@ -1,8 +1,7 @@
-"""The filter line search of Waechter and Biegler (see `interior`), sections 2.3 and 2.4."""
+"""Backtracking with second-order corrections: Waechter and Biegler (see `interior`), section 2.4."""
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,61 +14,36 @@ from ..linalg.system import Factor
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from . import interior
+from .acceptance import Filter, Merits, Standard
 from .interior import Interior, Subproblem
 
 _TO_BOUNDARY = 0.99  # tau_min
-_ARMIJO = 1e-8  # eta_phi
-_THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # gamma_theta, gamma_phi
-_THETA_POWER, _PHI_POWER = 1.1, 2.3  # s_theta, s_phi
-_THETA_RANGE = 1e4
-_SHORTEST = 0.05  # gamma_alpha
 _CORRECTIONS = 2  # p_max
 _MAX_TRIALS = 50
-_FILTER_SIZE = 32
-
-
-class Filter(eqx.Module):
-    """The latest pairs (theta, phi) that no point may be worse than in both."""
-
-    pairs: Array
-    first_theta: Array  # at least 1
-
-    @classmethod
-    def empty(cls, theta: Array) -> "Filter":
-        return cls(jnp.full((2, _FILTER_SIZE), jnp.inf, theta.dtype), jnp.maximum(theta, 1.0))
-
-    def admits(self, theta: Array, phi: Array) -> Array:
-        is_worse = (theta > self.pairs[0]) & (phi > self.pairs[1])
-        return (theta <= _THETA_RANGE * self.first_theta) & ~jnp.any(is_worse)
-
-    def with_pair(self, theta: Array, phi: Array) -> "Filter":
-        return replace(
-            self, pairs=joined([jnp.stack([theta, phi])[:, None], self.pairs[:, :-1]], 1)
-        )
+_RADIUS_GROWTH = 4.0
 
 
 class Found(NamedTuple):
-    point: Interior  # the old one, if none was accepted
+    point: Interior
     filter: Filter
-    accepted: Array
-    length: Array  # as a share of the step
     radius: Array
+    is_stuck: Array  # this subproblem can be solved no better
+
+
+class _Bend(NamedTuple):
+    x: Array
+    gaps: Array
+    stretch: Array
 
 
 class _Trial(NamedTuple):
-    x: Array
-    gaps: Array
+    point: Interior
     length: Array
-    bend: tuple[Array, Array]  # of x and the gaps
+    bend: _Bend
     corrections: Array
     accepted: Array
-    is_armijo: Array
+    by_armijo: Array
     count: Array
-
-
-def _longest(values: Array, changes: Array, share: Array) -> Array:
-    """WB (15)."""
-    return jnp.min(jnp.where(changes < 0, -share * values / changes, jnp.inf), initial=1.0)
 
 
 def search(
@@ -90,93 +64,87 @@ def search(
     basin of a warm guess. The radius grows whenever it alone shortens a step. A trial at which a
     function is NaN is simply too long.
     """
-    tolerances, restoring = Tolerances.of(alpha.dtype), problem.restoring
-
-    def measures(x: Array, gaps: Array, f: Array, c: Array) -> tuple[Array, Array]:
-        theta = jnp.where(restoring, 0.0, interior.infeasibility(model, problem, gaps, c))
-        return theta, interior.objective(model, problem, x, gaps, f, c)
-
-    theta, phi = measures(point.x, point.gaps, lin.value.f, lin.value.c)
-    rows = times(lin.jacobian, step.x)
-    slope = interior.slope(model, problem, point, step, lin, rows)
-    noise = tolerances.noise * (jnp.abs(phi) + scale.f + jnp.abs(point.y) @ scale.c)
-    is_small = theta <= kept.first_theta / _THETA_RANGE
-    # From this length on, the step is held to the Armijo rule: the switching condition, WB (19).
-    descent = jnp.maximum(-slope, 0.0) / problem.f_unit
-    switch = jnp.where(is_small & (descent > 0), theta**_THETA_POWER / descent**_PHI_POWER, jnp.inf)
-    switch = jnp.where(theta == 0, 0.0, switch)
-    shortest = jnp.minimum(jnp.fmin(_THETA_MARGIN, _PHI_MARGIN * theta / descent), switch)
-    share = jnp.clip(1 - problem.mu / scale.f, _TO_BOUNDARY, 1 - tolerances.eps**0.5)
-    size = largest(step.x / scale.x)
-    to_boundary = _longest(point.gaps, step.gaps, share)
+    tolerances, rows = Tolerances.of(alpha.dtype), times(lin.jacobian, step.x)
+    standard = Standard.of(model, problem, point, step, rows, lin, scale, kept)
+    share = jnp.clip(1 - problem.mu / scale.f, _TO_BOUNDARY, 1 - tolerances.last_step)
+    size, to_boundary = largest(step.x / scale.x), _longest(point.gaps, step.gaps, share)
     longest = jnp.minimum(to_boundary, radius / size)
-    shortest = jnp.maximum(_SHORTEST * shortest, tolerances.eps * longest)
+
+    def correction(trial: _Trial, c: Array) -> tuple[_Bend, Array]:
+        """The bend that takes out the rows' curvature, and whether it is worth a trial."""
+        linear = lin.value.c + trial.length * rows + times(lin.jacobian, trial.bend.x)
+        dx, dy = factor.solve(jnp.zeros_like(point.x), linear - c)
+        gaps = interior.gap_changes(model, point, dx, dy)
+        is_useful = largest(dx / scale.x) < trial.length * size
+        is_useful &= largest((dx - trial.bend.x) / scale.x) > tolerances.eps
+        is_useful &= jnp.all(trial.length * step.gaps + gaps >= -(1 + share) / 2 * point.gaps)
+        return _Bend(dx, gaps, problem.elasticity * dy), is_useful
 
     def attempt(trial: _Trial) -> _Trial:
-        x = jnp.clip(point.x + trial.length * step.x + trial.bend[0], model.lower, model.upper)
-        planned = point.gaps + trial.length * step.gaps + trial.bend[1]
+        x = jnp.clip(point.x + trial.length * step.x + trial.bend.x, model.lower, model.upper)
+        gaps = point.gaps + trial.length * step.gaps + trial.bend.gaps
+        stretch = point.stretch + trial.length * step.stretch + trial.bend.stretch
         f, c = model.values(x, alpha)
-        gaps = _measured_gaps(model, x, c, planned)
-        new_theta, new_phi = measures(x, gaps, f, c)
-        is_armijo = trial.length > switch
-        progress = jnp.where(
-            is_armijo,
-            new_phi <= phi + _ARMIJO * trial.length * jnp.minimum(slope, 0.0) + noise,
-            (new_theta <= (1 - _THETA_MARGIN) * theta)
-            | (new_phi <= phi - _PHI_MARGIN * theta * problem.f_unit + noise),
+        new = _tightened(model, replace(point, x=x, gaps=gaps, stretch=stretch), c)
+        merits = Merits.at(model, problem, new, f, c)
+        verdict = standard.judge(merits, trial.length)
+        accepted = verdict.by_filter | verdict.by_penalty
+        is_curved = ~accepted & (merits.theta > standard.merits.theta) & jnp.isfinite(merits.theta)
+        bend, bends = jax.lax.cond(
+            is_curved & (trial.corrections < _CORRECTIONS) & (c.size > 0),
+            lambda: correction(trial, c),
+            lambda: (trial.bend, jnp.array(False)),
         )
-        is_finite = jnp.isfinite(f + new_phi + jnp.sum(c))
-        accepted = is_finite & progress & (restoring | kept.admits(new_theta, new_phi - noise))
-
-        def correction() -> tuple[Array, Array]:
-            linear = trial.length * rows + times(lin.jacobian, trial.bend[0])
-            dx, dy = factor.solve(jnp.zeros_like(x), linear + lin.value.c - c)
-            return dx, interior.gap_changes(model, point, dx, dy)
-
-        bends = ~accepted & is_finite & ((new_theta > theta) | restoring)
-        bends &= (trial.corrections < _CORRECTIONS) & (model.layout.constraints > 0)
-        bend = jax.lax.cond(bends, correction, lambda: trial.bend)
-        bends &= largest(bend[0] / scale.x) < trial.length * size
-        bends &= largest((bend[0] - trial.bend[0]) / scale.x) > tolerances.eps
-        bends &= jnp.all(trial.length * step.gaps + bend[1] >= -(1 + share) / 2 * point.gaps)
+        stretch = jnp.where(
+            verdict.by_penalty, interior.row_values(model, new.gaps, c), new.stretch
+        )
         return _Trial(
-            x,
-            gaps,
+            replace(new, stretch=stretch),
             jnp.where(accepted | bends, trial.length, trial.length / 2),
-            select(bends, bend, (0.0, 0.0)),
+            select(bends, bend, _Bend(0.0, 0.0, 0.0)),  # type: ignore[arg-type]
             jnp.where(bends, trial.corrections + 1, 0),
             accepted,
-            is_armijo,
+            verdict.by_armijo,
             trial.count + 1,
         )
 
     def goes_on(trial: _Trial) -> Array:
-        in_reach = (trial.length >= shortest) | (trial.count == 0)
-        return ~trial.accepted & in_reach & (trial.count < _MAX_TRIALS)
+        in_reach = trial.length >= jnp.maximum(standard.shortest, tolerances.eps * longest)
+        return ~trial.accepted & (in_reach | (trial.count == 0)) & (trial.count < _MAX_TRIALS)
 
-    no, zero, straight = jnp.array(False), jnp.int32(0), (0 * point.x, 0 * point.gaps)
-    first = _Trial(point.x, point.gaps, longest, straight, zero, no, no, zero)
-    end = jax.lax.while_loop(goes_on, attempt, first)
+    no, zero = jnp.array(False), jnp.int32(0)
+    straight = _Bend(*map(jnp.zeros_like, (point.x, point.gaps, point.stretch)))
+    end = jax.lax.while_loop(goes_on, attempt, _Trial(point, longest, straight, zero, no, no, zero))
 
-    moved = replace(point, x=end.x, y=point.y + end.length * step.y, gaps=end.gaps)
+    moved = replace(end.point, y=point.y + end.length * step.y)
     duals = point.duals + _longest(point.duals, step.duals, share) * step.duals
-    moved = interior.with_duals(model, problem, moved, duals)
-    margins = (1 - _THETA_MARGIN) * theta, phi - _PHI_MARGIN * theta * problem.f_unit
-    remembers = ~restoring & ~(end.accepted & end.is_armijo)
+    moved = select(end.accepted, interior.with_duals(model, problem, moved, duals), point)
+    is_still = end.length * size <= tolerances.eps
+    is_still &= end.length * largest(step.gaps / point.gaps) <= tolerances.rounding
+    is_blocked, is_feasible = ~end.accepted | is_still, standard.merits.theta <= tolerances.residual
+    gains_nothing = (end.length == 1) & (jnp.abs(standard.slope) <= standard.noise)
+    restored = interior.restored(model, problem, point, lin.value.c)
     grows = end.accepted & (end.length == longest) & (longest < to_boundary)
     return Found(
-        select(end.accepted, moved, point),
-        select(remembers, kept.with_pair(*margins), kept),
-        end.accepted,
-        end.length,
-        jnp.where(grows, 4 * radius, radius),
+        select(is_blocked & ~is_feasible, restored, moved),
+        select(end.by_armijo, kept, kept.with_pair(standard.margins)),
+        jnp.where(grows, _RADIUS_GROWTH * radius, radius),
+        is_feasible & (is_blocked | gains_nothing),
     )
 
 
-def _measured_gaps(model: Model, x: Array, c: Array, planned: Array) -> Array:
-    """A slack takes up all the room that its row has, which lowers both theta and phi. A gap
-    that is too small for x to resolve stays as planned."""
-    measured = interior.gaps_at(model, x, -c)
-    noise = Tolerances.of(x.dtype).noise * jnp.abs(x)
-    least = joined([noise, noise, interior.split(model, planned)[2]])
-    return jnp.where(measured > least, measured, planned)
+def _longest(values: Array, changes: Array, share: Array) -> Array:
+    """WB (15)."""
+    return jnp.min(jnp.where(changes < 0, -share * values / changes, jnp.inf), initial=1.0)
+
+
+def _tightened(model: Model, planned: Interior, c: Array) -> Interior:
+    """A slack takes up all the room that its row has, and no row is stretched more than it needs.
+    That lowers both theta and phi. A gap that is too small for x to resolve stays as planned."""
+    measured = interior.gaps_at(model, planned.x, planned.stretch - c)
+    noise = Tolerances.of(c.dtype).noise * jnp.abs(planned.x)
+    least = joined([noise, noise, interior.split(model, planned.gaps)[2]])
+    gaps = jnp.where(measured > least, measured, planned.gaps)
+    limits = jnp.minimum(planned.stretch, 0.0), jnp.maximum(planned.stretch, 0.0)
+    stretch = jnp.clip(interior.row_values(model, gaps, c), *limits)
+    return replace(planned, gaps=gaps, stretch=stretch)

@@ -24,7 +24,7 @@ from ..linalg.matrices import largest
 from ..linalg.system import Factor
 from ..model.linearisation import Linearisation, linearise
 from ..model.model import Model
-from . import active_set, barrier, interior, polish, restoration, units
+from . import active_set, barrier, interior, polish, units
 from .active_set import Iterate, Outcome
 from .barrier import Barrier
 from .certificate import kkt_residual
@@ -108,7 +108,7 @@ def _iterate(model: Model, alpha: Array, tol: ArrayLike, before: _State) -> _Sta
     state = jax.lax.cond(
         state.is_polishing,
         lambda: _polish_step(model, state, lin, unit, factored, solution, converged),
-        lambda: _barrier_step(model, alpha, state, lin, solution),
+        lambda: _barrier_step(model, alpha, state, lin, unit, solution),
     )
     state = replace(state, last_finite_x=point.x, setbacks=jnp.int32(0))
     return _select(lin.is_finite(), state, _retreat(model, before, point.x, lin))
@@ -148,15 +148,10 @@ def _with_status(state: _State, status: ArrayLike) -> _State:
     return replace(state, outcome=replace(state.outcome, status=jnp.asarray(status, jnp.int32)))
 
 
-def _is_restoring(state: _State) -> Array:
-    return state.barrier.problem.restoring
-
-
 def _linearise(model: Model, alpha: Array, state: _State) -> tuple[Iterate, Linearisation]:
     inner = replace(Iterate.at(model, state.barrier.point.x), y=state.barrier.point.y)
     point = select(state.is_polishing, state.polish.point, inner)
-    weight = jnp.where(_is_restoring(state), 0.0, 1.0).astype(alpha.dtype)
-    return point, linearise(model, point.x, point.y, alpha, sparse=True, f_weight=weight)
+    return point, linearise(model, point.x, point.y, alpha, sparse=True)
 
 
 def _measure(
@@ -165,18 +160,15 @@ def _measure(
     problem, has_begun = state.barrier.problem, state.barrier.has_begun
     # The slopes beside a singular bound are huge, and say nothing of the other variables.
     is_inset = (point.side != 0) & (point.x != model.lower) & (point.x != model.upper)
-    least_f = problem.mu * has_begun
-    squared = restoration.level(model, problem, lin.value.c) ** 2
-    least_f = jnp.where(problem.restoring, jnp.maximum(squared, least_f), least_f)
+    least_f = (
+        jnp.where(state.is_polishing, problem.mu, jnp.maximum(problem.mu, problem.least_f))
+        * has_begun
+    )
     restart = ~state.is_polishing & ~has_begun
     measured, unit = units.measure(
         model, state.units, point.x, point.y, lin.without(is_inset), least_f, restart
     )
-    # Without f, the scales of x stay as they were.
-    size = jnp.maximum(jnp.abs(point.x), state.units.lengths)
-    scale = replace(measured.scale, x=size, c=problem.row_unit, f=least_f, typical_f=least_f)
-    held = replace(state.units, scale=scale)
-    return replace(state, units=select(problem.restoring, held, measured)), unit
+    return replace(state, units=measured), unit
 
 
 def _report(
@@ -205,10 +197,7 @@ def _has_converged(state: _State, tol: ArrayLike) -> Array:
 
 
 def _update_barrier(model: Model, state: _State, lin: Linearisation) -> _State:
-    scale = state.units.scale
-    updated = barrier.with_barrier_updated(
-        model, barrier.begun(model, state.barrier, lin, scale), lin, scale
-    )
+    updated = barrier.update_subproblem(model, state.barrier, lin, state.units.scale)
     return replace(state, barrier=select(state.is_polishing, state.barrier, updated))
 
 
@@ -230,15 +219,22 @@ def _newton_direction(
     )
     system = NewtonSystem.assemble(lin, state.units.scale, equations.weights)
     insists = (~state.is_polishing | is_surveying) & lin.is_finite()
+    unit = state.units.scale.typical_f
     factored = convexify(
-        model, system, equations.least_shift, state.last_shift, insists, is_surveying, state.factor
+        model,
+        system,
+        equations.least_shift,
+        state.last_shift / unit,
+        insists,
+        is_surveying,
+        state.factor,
     )
     accuracy = jnp.where(converged, tolerances.balance, tolerances.step_accuracy)
     solution = system.solve(
         factored.factor, equations.top, equations.bottom, accuracy, _REFINEMENTS, factored.shift
     )
     shifted = (factored.tries > 1) & ~state.is_polishing
-    last_shift = jnp.where(shifted, factored.shift, state.last_shift)
+    last_shift = jnp.where(shifted, factored.shift * unit, state.last_shift)
     return replace(state, last_shift=last_shift, factor=factored.factor), factored, solution
 
 
@@ -274,25 +270,30 @@ def _polish_step(
 
 def _back_to_barrier(model: Model, state: _State) -> _State:
     inner = state.barrier
-    push = interior.BOUND_PUSH * inner.radius * state.units.start_size
+    push = interior.BOUND_PUSH * inner.reach * state.units.start_size
     x = jnp.where(inner.has_begun, inner.point.x, interior.push_inside(model, inner.point.x, push))
     inner = replace(inner, point=replace(inner.point, x=x))
     return replace(state, is_polishing=jnp.array(False), barrier=inner)
 
 
 def _barrier_step(
-    model: Model, alpha: Array, state: _State, lin: Linearisation, solution: Refined
+    model: Model,
+    alpha: Array,
+    state: _State,
+    lin: Linearisation,
+    unit: ResidualScale,
+    solution: Refined,
 ) -> _State:
     scale = state.units.scale
     moved, progress = barrier.step(
-        model, alpha, state.barrier, lin, scale, state.factor, (solution.x, solution.y)
+        model, alpha, state.barrier, lin, scale, unit, state.factor, (solution.x, solution.y)
     )
     status = jnp.where(progress.is_exhausted, Status.STALLED, _RUNNING)
     status = jnp.where(progress.is_infeasible, Status.INFEASIBLE, status)
     status = jnp.where(
         _has_diverged(model, state, lin, progress.is_exhausted), Status.UNBOUNDED, status
     )
-    guess = Polish.at(interior.on_active_set(model, moved.point, moved.closed))
+    guess = Polish.at(progress.guess)
     state = replace(state, is_polishing=progress.is_ripe, polish=guess, barrier=moved)
     return _with_status(state, status)
 
@@ -306,12 +307,12 @@ def _has_diverged(model: Model, state: _State, lin: Linearisation, is_exhausted:
     far = min(tolerances.divergence, float(jnp.finfo(x.dtype).max) ** 0.24)
     diverged = (growth > far) | (fall > tolerances.divergence)
     # On a ray, rounding can stop the steps earlier.
-    diverged |= is_exhausted & (tolerances.eps * jnp.minimum(growth, fall) > 1)
+    diverged |= is_exhausted & (tolerances.rounding * jnp.minimum(growth, fall) > 1)
     # Along exp(-u) the objective underflows long before x overflows, and then looks flat.
     has_faded = (known.scale.terms > 0) & (known.scale.terms < jnp.finfo(x.dtype).tiny ** 0.75)
     diverged |= has_faded & (lin.value.f > 0) & (growth > 1)
     violated = largest(active_set.violation(model, lin.value.c) / known.scale.c)
-    return diverged & (violated <= tolerances.short_step) & ~_is_restoring(state)
+    return diverged & (violated <= tolerances.short_step)
 
 
 def _retreat(model: Model, state: _State, x: Array, lin: Linearisation) -> _State:

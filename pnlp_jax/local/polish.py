@@ -46,7 +46,7 @@ def has_converged(state: Polish, residual: Array, tol: ArrayLike, is_last_try: A
     tolerances = Tolerances.of(residual.dtype)
     is_noise = (residual <= tolerances.noise) | (state.strikes > 0)
     settled = state.last_length <= jnp.where(is_noise, tolerances.short_step, tolerances.last_step)
-    settled |= (state.slow_steps > _PATIENCE) | is_last_try & (state.strikes > 0)
+    settled |= (state.slow_steps > _PATIENCE) | is_last_try
     return state.is_surveying | (residual <= tol) & settled
 
 

@@ -12,7 +12,8 @@ from ..model.linearisation import Linearisation
 from ..model.model import Model
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
-# when they are small. Natural lengths fall at most this far below their first value.
+# when they are small. The lengths that judge errors fall at most this far below their first value.
+# Those that measure steps do not fall at all, or a variable that nears zero would be frozen.
 _LENGTH_MEMORY = 1e-5
 
 
@@ -29,7 +30,7 @@ class Units(eqx.Module):
             jnp.ones(k, model.dtype) for k in (model.layout.variables, model.layout.constraints)
         )
         one = jnp.ones((), model.dtype)
-        return cls(x, Scale(x, c, one, one, one), jnp.nan * x, jnp.nan * one, jnp.nan * one)
+        return cls(x, Scale(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one)
 
     @property
     def start_size(self) -> Array:
@@ -54,10 +55,10 @@ def measure(
     """With `restart`, this point counts as the start from now on."""
     is_first = jnp.isnan(last.first_f)
     lengths = scaling.natural_lengths(model, x, y, lin, last.first_size)
-    bounded = jnp.maximum(lengths, _LENGTH_MEMORY * last.start_size)
-    bounded = scaling.shortened_at_poles(bounded, x, y, lin, last.first_terms)
-    lengths = jnp.where(is_first, lengths, bounded)
-    scale = scaling.measure_scale(x, y, lin, lengths, least_f, typical=True)
+    floors = jnp.array([[_LENGTH_MEMORY], [1.0]], x.dtype) * last.start_size
+    bounded = scaling.shortened_at_poles(jnp.maximum(lengths, floors), x, y, lin, last.first_terms)
+    lengths, step_lengths = jnp.where(is_first, lengths, bounded)
+    scale = scaling.measure_scale(x, y, lin, step_lengths, least_f, typical=True)
     units = replace(last, lengths=lengths, scale=scale)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))
     anew = replace(units, first_size=size, first_terms=scale.f, first_f=lin.value.f)

@@ -4,7 +4,6 @@ Batch axes trail here and in the modules built on this one. With the batch last,
 vectorises across points even when there are only two or three variables.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -72,12 +71,11 @@ def linearise(
     lam0: Array | None = None,
     in_alpha: bool = False,
     sparse: bool = False,
-    f_weight: Array | float = 1.0,
 ) -> Linearisation:
     """One forward-over-reverse pass gives the Hessian and the Jacobian together.
 
     If `lam0` is given it counts as one more parameter, the last, whose row is the gradient of f.
-    Otherwise f has the fixed `f_weight`. With `sparse`, a sparse model gets sparse matrices.
+    With `sparse`, a sparse model gets sparse matrices.
     """
     n, d = x.shape[0], alpha.shape[0]
     varied = joined([x, alpha[: d * in_alpha], *([] if lam0 is None else [lam0[None]])])
@@ -85,8 +83,7 @@ def linearise(
     def gradient(varied: Array) -> tuple[Array, Array, Array]:
         parameters = varied[n : n + d] if in_alpha else alpha
         if lam0 is None:
-            weighted = functools.partial(model.lagrangian_gradient, lam0=f_weight)
-            return over_lanes(weighted, x)(varied[:n], y, parameters)
+            return over_lanes(model.lagrangian_gradient, x)(varied[:n], y, parameters)
         return model.lagrangian_gradient(varied[:n], y, parameters, varied[-1])
 
     def differentiate(direction: Array) -> tuple[Any, Any]:

@@ -1,0 +1,136 @@
+"""Which trial points the line search accepts: the filter of Waechter and Biegler, section 2.3.
+
+See `interior` for the paper, the infeasibility theta and the objective phi.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.trees import joined, replace
+from ..core.scaling import Scale
+from ..core.tolerances import Tolerances
+from ..model.linearisation import Linearisation
+from ..model.model import Model
+from . import interior
+from .interior import Interior, Subproblem
+
+_ARMIJO = 1e-8  # eta_phi
+_THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # gamma_theta, gamma_phi
+_THETA_POWER, _PHI_POWER = 1.1, 2.3  # s_theta, s_phi
+_THETA_RANGE = 1e4
+_SHORTEST = 0.05  # gamma_alpha
+_FILTER_SIZE = 32
+_PENALTY_ARMIJO = 1e-2
+# A step may double theta, or bring it to this much for each row. One that tears the rows further
+# apart for a little less f can take hundreds of steps to mend.
+_THETA_GROWTH, _ROW_ERROR = 2.0, 0.1
+
+
+class Filter(eqx.Module):
+    """The latest pairs (theta, phi) that no point may be worse than in both."""
+
+    pairs: Array
+    first_theta: Array  # at least 1
+
+    @classmethod
+    def empty(cls, theta: Array) -> "Filter":
+        return cls(jnp.full((2, _FILTER_SIZE), jnp.inf, theta.dtype), jnp.maximum(theta, 1.0))
+
+    def admits(self, theta: Array, phi: Array) -> Array:
+        is_worse = (theta > self.pairs[0]) & (phi > self.pairs[1])
+        return (theta <= _THETA_RANGE * self.first_theta) & ~jnp.any(is_worse)
+
+    def with_pair(self, pair: Array) -> "Filter":
+        return replace(self, pairs=joined([pair[:, None], self.pairs[:, :-1]], 1))
+
+
+class Merits(NamedTuple):
+    theta: Array
+    phi: Array
+    penalty: Array  # phi once each row is stretched as far as it is violated
+
+    @classmethod
+    def at(cls, model: Model, problem: Subproblem, point: Interior, f: Array, c: Array) -> "Merits":
+        barrier = interior.barrier_objective(problem, point.gaps, f)
+        stretches = jnp.stack([point.stretch, interior.row_values(model, point.gaps, c)])
+        phi, penalty = barrier + jnp.sum(stretches * (stretches / problem.elasticity), axis=1) / 2
+        return cls(interior.infeasibility(model, problem, point, c), phi, penalty)
+
+
+class Verdict(NamedTuple):
+    by_filter: Array
+    by_armijo: Array  # then the filter need not grow
+    by_penalty: Array  # and only so: the rows must be stretched
+
+
+class Standard(NamedTuple):
+    """What the current point and the step ask of a trial."""
+
+    filter: Filter
+    merits: Merits
+    slope: Array
+    penalty_slope: Array
+    noise: Array  # of phi
+    switch: Array  # the length from which the Armijo rule holds: WB (19)
+    shortest: Array  # the length at which to give up: WB (23)
+    margins: Array  # the theta and the phi, either of which counts as progress: WB (18)
+    most_theta: Array
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        problem: Subproblem,
+        point: Interior,
+        step: Interior,
+        rows: Array,
+        lin: Linearisation,
+        scale: Scale,
+        kept: Filter,
+    ) -> "Standard":
+        """The step changes the linearised constraints by `rows`."""
+        c, stiffness = lin.value.c, 1 / problem.elasticity
+        merits = theta, phi, _ = Merits.at(model, problem, point, lin.value.f, c)
+        barrier_slope = lin.value.gradient @ step.x - point.y @ rows
+        barrier_slope += problem.mu * (problem.damping - 1 / point.gaps) @ step.gaps
+        slope = barrier_slope + (stiffness * point.stretch) @ step.stretch
+        pull = stiffness * interior.row_values(model, point.gaps, c)
+        penalty_slope = barrier_slope + pull @ interior.row_values(model, step.gaps, rows)
+        terms = jnp.abs(phi) + scale.f + jnp.abs(point.y) @ scale.c
+        descent = jnp.maximum(-slope, 0.0) / problem.f_unit
+        switches = (theta <= kept.first_theta / _THETA_RANGE) & (descent > 0)
+        switch = jnp.where(switches, theta**_THETA_POWER / descent**_PHI_POWER, jnp.inf)
+        switch = jnp.where(theta == 0, 0.0, switch)
+        shortest = jnp.minimum(jnp.fmin(_THETA_MARGIN, _PHI_MARGIN * theta / descent), switch)
+        margins = (1 - _THETA_MARGIN) * theta, phi - _PHI_MARGIN * theta * problem.f_unit
+        return cls(
+            kept,
+            merits,
+            slope,
+            penalty_slope,
+            Tolerances.of(c.dtype).noise * terms,
+            switch,
+            _SHORTEST * shortest,
+            jnp.stack(margins),
+            jnp.maximum(_THETA_GROWTH * theta, _ROW_ERROR * c.size),
+        )
+
+    def judge(self, new: Merits, length: Array) -> Verdict:
+        """A point that fails the filter passes if the penalty function falls. That is a restoration
+        phase of one step, since the filter admits all points whose theta is zero."""
+        phi, is_armijo = new.phi - self.noise, length > self.switch
+        progress = jnp.where(
+            is_armijo,
+            phi <= self.merits.phi + _ARMIJO * length * jnp.minimum(self.slope, 0.0),
+            (new.theta <= self.margins[0]) | (phi <= self.margins[1]),
+        )
+        passes = progress & self.filter.admits(new.theta, phi) & (new.theta <= self.most_theta)
+        falls = new.penalty <= self.merits.penalty + _PENALTY_ARMIJO * length * self.penalty_slope
+        falls &= self.penalty_slope < -self.noise
+        is_finite = jnp.isfinite(new.theta + new.phi)
+        return Verdict(
+            is_finite & passes, is_finite & passes & is_armijo, is_finite & falls & ~passes
+        )
