@@ -1,6 +1,6 @@
 """Seeded random problems for each entry point, against answers that owe nothing to the library.
 
-Usage: python experiments/hardening.py [solve=2000] [curve=100] [symmetric=100] [atlas=30] ...
+Usage: python experiments/hardening.py [solve=2000] [program=2000] [curve=100] [atlas=30] ...
 
 Two seeds in three rescale u, f and each row of g by factors between 1e-8 and 1e8. Each check
 returns "right", "reported" (no answer, and the status says so), "local" (a true solution, but
@@ -19,6 +19,7 @@ import scipy.linalg
 import scipy.optimize
 
 import pnlp_jax as pn
+from degenerate_programs import check_program
 from report import print_header, print_row
 
 TROUBLES = ("none", "nonconvex", "repeated", "parallel", "flat", "empty", "domain")
@@ -290,6 +291,7 @@ def check_bilevel(seed):
 
 CHECKS = {
     "solve": check_solve,
+    "program": check_program,
     "curve": check_curve,
     "symmetric": check_symmetric,
     "atlas": check_atlas,
@@ -299,7 +301,8 @@ CHECKS = {
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    wanted = sys.argv[1:] or ["solve=2000", "curve=100", "symmetric=100", "atlas=30", "bilevel=30"]
+    usual = "solve=2000 program=2000 curve=100 symmetric=100 atlas=30 bilevel=30"
+    wanted = sys.argv[1:] or usual.split()
     print_header("Entry point", "Problems", "Outcomes", "Seeds that were not right")
     for name, count in (argument.split("=") for argument in wanted):
         verdicts = [CHECKS[name](seed) for seed in range(int(count))]

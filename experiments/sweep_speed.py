@@ -16,7 +16,7 @@ import own_models
 import peers
 import pnlp_jax as pn
 from pnlp_jax.backend.kernel import kernel
-from pnlp_jax.core.factorise import factorise_batch
+from pnlp_jax.core.kkt import NewtonSystem
 from pnlp_jax.core.scaling import Scale
 from pnlp_jax.local.active_set import Iterate
 from pnlp_jax.model.compile import prepare
@@ -64,7 +64,7 @@ def newton_step_seconds(case: pn.problems.Case, alphas: np.ndarray, repeats: int
             point = jax.lax.optimization_barrier((start, alpha))[0]
             lin = linearise(model, point.x, point.y, alpha, sparse=True)
             scale = Scale(jnp.ones_like(point.x), jnp.ones_like(point.y), jnp.ones(lanes))
-            factor = factorise_batch(model, lin, scale, point.weights)
+            factor = NewtonSystem.assemble(lin, scale, point.weights).factorise(model)
             return factor.solve(-lin.value.gradient, -lin.value.c)
 
         return jax.lax.map(step, batches)

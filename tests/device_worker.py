@@ -35,4 +35,6 @@ if __name__ == "__main__":
     else:
         found, devices = sweep()
         found |= atlas()
+        last = jax.devices()[-1]
+        assert pn.sweep(CASE.problem, CASE.u0, CASE.grid(33), devices=[last]).f.devices() == {last}
     np.savez(output, devices=devices, **found)

@@ -85,7 +85,7 @@ def run(function: Callable[..., Any], static: tuple[str, ...], *args: Any, **kwa
         # JAX keeps compiled code for as long as its function lives, so each entry has its own.
         # That takes flat arguments, as JAX holds on to the structures that it has seen.
         def own(*leaves: Any) -> Any:
-            args, kwargs = structure.unflatten(leaves)
+            args, kwargs = jax.tree.unflatten(structure, leaves)
             return function(*args, **kwargs, **fixed)
 
         own.__name__ = own.__qualname__ = function.__name__

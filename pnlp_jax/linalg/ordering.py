@@ -1,5 +1,6 @@
 """The order in which a sparse symmetric matrix is eliminated, and the fill that this brings."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ def _nested_dissection(graph: scipy.sparse.csr_array) -> np.ndarray:
 
 def _lists(matrix: scipy.sparse.csr_array) -> list[list[int]]:
     indices, starts = matrix.indices.tolist(), matrix.indptr.tolist()
-    return [indices[start:stop] for start, stop in zip(starts, starts[1:], strict=False)]
+    return [indices[start:stop] for start, stop in itertools.pairwise(starts)]
 
 
 def _parents(earlier_neighbours: list[list[int]]) -> list[int]:

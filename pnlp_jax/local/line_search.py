@@ -1,4 +1,4 @@
-"""Backtracking with second-order corrections: Waechter and Biegler (see `interior`), section 2.4."""
+"""Backtracking with second-order corrections: section 2.4 of WB (see `interior`)."""
 
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ class _Trial(NamedTuple):
     corrections: Array
     accepted: Array
     by_armijo: Array
-    count: Array
+    tries: Array
 
 
 def search(
@@ -105,12 +105,12 @@ def search(
             jnp.where(bends, trial.corrections + 1, 0),
             accepted,
             verdict.by_armijo,
-            trial.count + 1,
+            trial.tries + 1,
         )
 
     def goes_on(trial: _Trial) -> Array:
         in_reach = trial.length >= jnp.maximum(standard.shortest, tolerances.eps * longest)
-        return ~trial.accepted & (in_reach | (trial.count == 0)) & (trial.count < _MAX_TRIALS)
+        return ~trial.accepted & (in_reach | (trial.tries == 0)) & (trial.tries < _MAX_TRIALS)
 
     no, zero = jnp.array(False), jnp.int32(0)
     straight = _Bend(*map(jnp.zeros_like, (point.x, point.gaps, point.stretch)))

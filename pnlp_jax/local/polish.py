@@ -46,8 +46,8 @@ def has_converged(state: Polish, residual: Array, tol: ArrayLike, is_last_try: A
     tolerances = Tolerances.of(residual.dtype)
     is_noise = (residual <= tolerances.noise) | (state.strikes > 0)
     settled = state.last_length <= jnp.where(is_noise, tolerances.short_step, tolerances.last_step)
-    settled |= (state.slow_steps > _PATIENCE) | is_last_try
-    return state.is_surveying | (residual <= tol) & settled
+    may_stop = settled | (state.slow_steps > _PATIENCE) | is_last_try
+    return state.is_surveying | (residual <= tol) & may_stop
 
 
 def equations(state: Polish, lin: Linearisation, scale: Scale, converged: Array) -> Equations:
@@ -66,6 +66,8 @@ def is_strict(model: Model, state: Polish, unit: ResidualScale, curvature: Array
     """Whether the second-order sufficient conditions hold, given the least curvature."""
     is_curved = curvature > Tolerances.of(curvature.dtype).strict_curvature
     is_regular = (state.slow_steps < _SLOW_BUT_REGULAR) & ~state.is_surveying
+    # Short of rest, the curvature may be that beside an inflection.
+    is_regular &= state.last_length <= Tolerances.of(curvature.dtype).short_step
     return is_curved & is_regular & active_set.strictly_complementary(model, state.point, unit)
 
 

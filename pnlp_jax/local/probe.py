@@ -79,6 +79,6 @@ def probe(
     distances = np.outer([1, -1], _DISTANCES).astype(f.dtype).ravel()
     distance, which = (k.ravel() for k in np.meshgrid(distances, range(len(_INVERSE_ITERATIONS))))
     directions, forces = _soft_directions(factor, scale, size)
-    gains, ends = jax.vmap(best_gain)(distance, directions[which], forces[which])
+    gains, ends = jax.vmap(best_gain)(jnp.asarray(distance), directions[which], forces[which])
     best = jnp.argmax(gains)
     return Escape(gains[best] > 0, ends[best], largest((ends[best] - point.x) / size))

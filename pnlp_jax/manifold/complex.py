@@ -84,7 +84,9 @@ def build(front: Front, exact: System) -> Complex:
         own=own,
         simplices=simplices.reshape(merged.shape).astype(np.int32),
         region=region,
-        grid_cell=np.ravel_multi_index(tuple(sheets["place"].T // 2), front.grid.cells)[cell],
+        grid_cell=np.ravel_multi_index(tuple(sheets["place"].T // 2), tuple(front.grid.cells))[
+            cell
+        ],
         filler=filler,
         volumes=volumes,
         region_held=held,

@@ -49,7 +49,7 @@ def fingerprint(item: Any, rules: tuple | None = ()) -> Hashable:
         array = np.asarray(item)
         return array.dtype, array.shape, array.tobytes()
     if isinstance(item, _PLAIN) or _is_a_setting_of_jax(item):
-        return type(item), item
+        return type(item), item  # type: ignore[return-value]
     return _Itself(item)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 
 def is_jaxpr(item: Any) -> bool:
@@ -24,7 +24,7 @@ def apply(within: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list:
             constvars=[], invars=list(given), eqns=[equation], outvars=equation.outvars
         )
         return jax.core.eval_jaxpr(alone, (), *given.values())
-    names = [jax.extend.core.Var(atom.aval) for atom in equation.invars]
+    names: list = [Var(atom.aval) for atom in equation.invars]
     return apply(within, equation.replace(invars=names), values)
 
 

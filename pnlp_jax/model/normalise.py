@@ -67,9 +67,10 @@ class _Interpreter:
         def read(atom: Any) -> Any:
             if type(atom) is not Literal:
                 return values[atom]
-            if atom.aval.shape or not isinstance(atom.aval.dtype, np.dtype):
+            kind: Any = atom.aval
+            if kind.shape or not isinstance(kind.dtype, np.dtype):
                 return atom.val
-            return _Number(np.asarray(atom.val, atom.aval.dtype), atom.val)
+            return _Number(np.asarray(atom.val, kind.dtype), atom.val)
 
         for equation in jaxpr.eqns:
             results = self._once(jaxpr, equation, list(map(read, equation.invars)), done)
@@ -81,10 +82,10 @@ class _Interpreter:
         name = equation.primitive.name
         if name == "jit":
             return self._run(equation.params["jaxpr"], inputs, done)
-        if name == "convert_element_type" and isinstance(inputs[0], _Number):
-            if equation.params["new_dtype"].kind == "f" and inputs[0].value.dtype.kind != "c":
-                value = inputs[0].value.astype(equation.params["new_dtype"])
-                return [_Number(value, value)]
+        casts = name == "convert_element_type" and equation.params["new_dtype"].kind == "f"
+        if casts and isinstance(inputs[0], _Number) and inputs[0].value.dtype.kind != "c":
+            value = inputs[0].value.astype(equation.params["new_dtype"])
+            return [_Number(value, value)]
         key: Hashable = equation.primitive, tuple(map(_identity, inputs))
         rivals = [] if equation.effects else done.setdefault(key, [])
         parameters = of_parameters(jaxpr, equation) if rivals else None

@@ -76,7 +76,7 @@ def plot_minimax(result: Minimax, ax: "Axes | None" = None) -> "Axes":
         cells, heights = u[mapped.simplices, :2], value[mapped.simplices].mean(axis=1)
         order = np.argsort(heights)  # the worst is drawn last, and so stays on top
         sheets = PolyCollection(list(cells[order]), array=heights[order], edgecolors="face")
-        ax.figure.colorbar(ax.add_collection(sheets), ax=ax, label="worst case")
+        add_colorbar(ax, ax.add_collection(sheets), "worst case")
         ax.margins(0)
         place, vertical = (best[0], best[1]), labels[1]
     ax.plot(*place, "*", color="crimson", markersize=14, label="minimax")
@@ -108,7 +108,7 @@ def plot_controller(controller: Controller, ax: "Axes | None" = None, **options:
     states = np.stack(np.meshgrid(*centres.T), axis=-1)
     law = np.asarray(Controller(mapped, exact=False)(states))[..., 0]
     image = ax.pcolormesh(*centres.T, law, cmap="coolwarm", rasterized=True)
-    ax.figure.colorbar(image, ax=ax, label="first control")
+    add_colorbar(ax, image, "first control")
     names = mapped.points.layout.alpha.labels("state")
     set_names(ax, xlabel=names[0], ylabel=names[1])
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))

@@ -25,7 +25,8 @@ def set_names(ax: "Axes", **names: str) -> None:
 
 
 def add_colorbar(ax: "Axes", colours: Any, name: str) -> None:
-    set_names(ax.figure.colorbar(colours, ax=ax).ax, ylabel=name)
+    figure: Any = ax.figure
+    set_names(figure.colorbar(colours, ax=ax).ax, ylabel=name)
 
 
 def add_legend(ax: "Axes", handles: Sequence[Any], **style: Any) -> None:

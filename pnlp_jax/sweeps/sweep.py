@@ -140,7 +140,8 @@ def _sweep(
     if chunks == 1:
 
         def solve_all(shared: tuple, rows: Array) -> Outcome:
-            return solve_chunk(*shared[:2], rows, *shared[2:])
+            model, x0, *limits = shared
+            return solve_chunk(model, x0, rows, *limits)
 
         return split_over(devices, solve_all, (model, x0, wanted, tol, max_steps), rows)
     order, size = _curve_order(rows), -(-count // chunks)

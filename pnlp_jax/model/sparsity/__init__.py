@@ -27,7 +27,7 @@ def known_constants(constants: Sequence[Any]) -> list[known.Known]:
 
 
 def find_dependence(jaxpr: Jaxpr, constants: Sequence[known.Known]) -> list[Dependence]:
-    """The rows of the Hessian and of the Jacobian, for a jaxpr of (constants, x, alpha) -> (f, c)."""
+    """The rows of the Hessian and the Jacobian, for a jaxpr of (constants, x, alpha) -> (f, c)."""
 
     def derivatives(given: list, x: Any, alpha: Any, y: Any, tangent: Any) -> tuple[Any, Any]:
         values = functools.partial(jax.core.eval_jaxpr, jaxpr, (), *given)

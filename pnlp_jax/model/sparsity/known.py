@@ -5,7 +5,6 @@ they may differ from zero: their values, rounded in another order, could pick an
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from . import movement
 
 Known = np.ndarray | None
 
-_EXACT: dict[str, Callable[..., Any]] = {
+_EXACT: dict[str, Any] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -36,7 +35,7 @@ _EXACT: dict[str, Callable[..., Any]] = {
     "convert_element_type": lambda x: x,
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
 }
-_SUPPORT: dict[str, Callable[..., Any]] = {
+_SUPPORT: dict[str, Any] = {
     "mul": np.logical_and,
     "div": lambda top, _: top,
     "neg": lambda x: x,
@@ -85,9 +84,8 @@ def _exactly(within: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list:
         return [np.asarray(_EXACT[name](*inputs)).astype(equation.outvars[0].aval.dtype)]  # type: ignore[attr-defined]
     if name == "iota":
         return [np.indices(parameters["shape"], sparse=True)[parameters["dimension"]]]
-    typed = [
-        np.asarray(x, atom.aval.dtype) for x, atom in zip(inputs, equation.invars, strict=True)
-    ]  # type: ignore[attr-defined]
+    kinds: list[Any] = [atom.aval for atom in equation.invars]
+    typed = [np.asarray(x, kind.dtype) for x, kind in zip(inputs, kinds, strict=True)]
     with jax.core.eval_context():
         return jaxprs.apply(within, equation, typed)
 

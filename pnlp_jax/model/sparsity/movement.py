@@ -36,7 +36,7 @@ def _pad(x: np.ndarray, value: np.ndarray, *, padding_config: tuple) -> np.ndarr
 
 
 # Each takes the arrays and the parameters of its primitive, and returns an array or a list.
-MOVES: dict[str, Callable[..., Any]] = {
+MOVES: dict[str, Any] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "slice": _slice,

@@ -141,9 +141,9 @@ def _scatter(equation: JaxprEqn, inputs: list[Any]) -> list[Dependence] | None:
     operand, updates, sizes = inputs[0], inputs[source], _shapes(equation.invars)[source]
     numbers = movement.whole_window(len(shape))
     if not is_slice:
-        numbers, sizes = movement.scatter_as_gather(
-            shape, sizes, equation.params["dimension_numbers"]
-        )  # type: ignore[assignment]
+        given = equation.params["dimension_numbers"]
+        numbers, window = movement.scatter_as_gather(shape, sizes, given)
+        sizes = tuple(window)
     indices, missing = _indices(equation, inputs, places)
     targets = movement.window_positions(shape, indices, numbers, sizes, equation.params.get("mode"))
     parts = []
@@ -191,7 +191,8 @@ def _convolve(equation: JaxprEqn, inputs: list[Any]) -> list[Dependence] | None:
 
 _ENTRYWISE = """add add_any sub div neg convert_element_type reduce_precision real imag conj complex
     max min clamp abs sign square sqrt rsqrt cbrt pow integer_pow exp exp2 expm1 log log1p logistic
-    sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma digamma
+    sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma
+    digamma
     floor ceil round rem is_finite lt le gt ge eq ne and or not"""
 _REDUCTIONS = "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin"
 _SCATTERS = "scatter scatter-add scatter-sub scatter-mul scatter-min scatter-max"

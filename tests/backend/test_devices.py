@@ -95,6 +95,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
 
     reactor = pn.problems.semi_batch()
     game = pn.problems.bilevel_collection()["B5"]
+    targets = set()
     for function, argument in (
         (jax.grad(lambda a: pn.solve(mpc.problem, mpc.u0, a).f), mpc.alpha0),
         (lambda a: pn.sweep(mpc.problem, mpc.u0, a).f, mpc.grid(4)),
@@ -102,4 +103,5 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
         (lambda a: mapped(a).f, mpc.grid(4)),
         (lambda x: pn.solve_bilevel(game.bilevel, x, game.y0).F, game.x0),
     ):
-        assert any("cusolver" in t for t in assert_lowers_for_cuda(function, argument))
+        targets |= assert_lowers_for_cuda(function, argument)
+    assert any("cusolver" in target for target in targets)

@@ -14,7 +14,7 @@ import pnlp_jax as pn
 from pnlp_jax.backend.trees import Packing, replace
 from pnlp_jax.model.model import Layout
 
-VERSION_1 = Path(__file__).parent / "data" / "version_1"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version_1"
 
 
 @pytest.fixture(autouse=True)

@@ -32,8 +32,8 @@ from pnlp_jax.manifold import seeding
 from pnlp_jax.model.compile import prepare
 from pnlp_jax.storage.attach import RESULTS
 
-HERE = Path(__file__).parent
-VERSION_1 = HERE / "data" / "version_1"
+TESTS = Path(__file__).parents[1]
+VERSION_1 = TESTS / "data" / "version_1"
 USES = {  # something that each type is used for, and the answer
     "Solution": (lambda r: r[-1].u, [0, 0, 1]),
     "Points": (lambda r: r[0].u, [0.6, 0.8]),
@@ -389,7 +389,7 @@ def test_a_killed_run_goes_on_from_its_checkpoint(name, path, monkeypatch):
     kept = (total + 1) // 2
     assert kept >= 2
     command = [sys.executable, "-c", DOOMED + RUNS[name], path, str(kept)]
-    assert subprocess.run(command, cwd=HERE, timeout=900).returncode == -signal.SIGKILL
+    assert subprocess.run(command, cwd=TESTS, timeout=900).returncode == -signal.SIGKILL
     resumed, rest = run(path)
     assert rest <= total - kept + 1
     assert resumed.success

@@ -1,4 +1,4 @@
-"""Problems with stages: sparse derivatives and the block factorisation."""
+"""Sparse problems: their derivatives, their solutions and the slopes of those."""
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from pnlp_jax.model.linearisation import linearise
 
 N = 80
 SHUFFLE = np.random.default_rng(0).permutation(N)
+LINKS = np.random.default_rng(0).integers(5000, size=(2, 40_000))
 
 
 def chain_energy(u, a):
@@ -30,7 +31,7 @@ def test_sparse_derivatives_equal_dense_ones(name):
     case = pn.problems.semi_batch()
     given = (case.problem, case.u0) if name == "reactor" else (CHAIN, np.linspace(0, 1, N))
     model, x, alpha = prepare(*given, [1.0, 1.0])
-    assert model.program.stages.colour.max() < x.size / 4
+    assert model.program.structure.colouring.passes < x.size / 4
     random = np.random.default_rng(1)
     y, v = random.normal(size=model.layout.constraints), random.normal(size=x.size)
 
@@ -47,9 +48,36 @@ def test_sparse_derivatives_equal_dense_ones(name):
     np.testing.assert_allclose(*products(x), rtol=1e-9, atol=1e-9)
 
 
-def test_a_dense_problem_has_no_stages():
+def test_a_dense_problem_stays_dense():
     problem = pn.Problem(lambda u, _: jnp.sum(u) ** 4 + u @ u)
-    assert prepare(problem, np.ones(N), None)[0].program.stages is None
+    assert prepare(problem, np.ones(N), None)[0].program.structure is None
+
+
+def test_a_row_over_all_variables_leaves_a_problem_sparse():
+    n = 2000
+    target = np.linspace(-1, 1, n)
+    problem = pn.Problem(
+        lambda u, _: jnp.sum((u - target) ** 2), h=lambda u, a: u.sum() - a, lower=0
+    )
+    assert prepare(problem, np.ones(n), 1.0)[0].program.structure.elimination.entries < 4 * n
+    level = 0.3
+    expected = np.maximum(target - level, 0)
+    u, slopes = jax.jvp(lambda a: pn.solve(problem, np.ones(n), a).u, (expected.sum(),), (1.0,))
+    np.testing.assert_allclose(u, expected, atol=1e-12)
+    np.testing.assert_allclose(slopes, (expected > 0) / np.sum(expected > 0), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("f", "cure"),
+    [
+        (lambda u, _: jnp.sum(u) ** 4, "a variable of its own"),
+        (lambda u, _: jnp.sum((u[LINKS[0]] - u[LINKS[1]]) ** 2), "fewer variables"),
+    ],
+)
+def test_a_problem_that_cannot_fit_is_refused(monkeypatch, f, cure):
+    monkeypatch.setattr("pnlp_jax.model.structure.memory_limit", lambda: 10**8)
+    with pytest.raises(MemoryError, match=f"5,000 variables.*GB.*{cure}"):
+        pn.solve(pn.Problem(f), np.ones(5000))
 
 
 def test_a_maximum_with_many_ways_down_is_left():

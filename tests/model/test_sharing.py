@@ -134,7 +134,8 @@ def test_kernels_that_go_unused_are_freed(monkeypatch):
     monkeypatch.setattr(kernel, "_OPERATIONS_KEPT", 0)
     doubled, tags = kernel.kernel(lambda x, tag: 2 * x, static=("tag",)), []
     for _ in range(3 * kernel._FEWEST_KEPT):
-        assert doubled(1.0, tag=(tag := Tag())) == 2
+        tag = Tag()
+        assert doubled(1.0, tag=tag) == 2
         tags.append(weakref.ref(tag))
     gc.collect()
     assert sum(tag() is not None for tag in tags) == kernel._FEWEST_KEPT
