@@ -63,7 +63,7 @@ def newton_step_seconds(case: pn.problems.Case, alphas: np.ndarray, repeats: int
             # Tied to alpha, so that the compiler cannot take the work out of the loop.
             point = jax.lax.optimization_barrier((start, alpha))[0]
             lin = linearise(model, point.x, point.y, alpha, sparse=True)
-            scale = Scale(jnp.ones_like(point.x), jnp.ones_like(point.y), jnp.ones(lanes))
+            scale = Scale.plain(jnp.ones_like(point.x), jnp.ones_like(point.y), jnp.ones(lanes))
             factor = NewtonSystem.assemble(lin, scale, point.weights).factorise(model)
             return factor.solve(-lin.value.gradient, -lin.value.c)
 

@@ -122,7 +122,7 @@ def _initial_state(
     no, choice = jnp.array(False), jnp.full(terms.pair_count, HOLD_MU)
     return _State(
         run=Run(w0, nan, nan, rows, rows > 0, w0, zero + _RUNNING, zero, zero, zero, ~no),
-        scale=scale or Scale(w0, rows, nan),
+        scale=scale or Scale.plain(w0, rows, nan),
         weight=jnp.asarray(weight, float),
         radius=jnp.ones(()),
         choice=choice,

@@ -60,7 +60,7 @@ def best_trial(
     )
     size = largest(jnp.sum(jnp.abs(local.hessian), axis=1) + jnp.abs(local.slope))
     row_size = jnp.maximum(jnp.sum(jnp.abs(lin.jacobian), axis=1), 1e-8)
-    scale = Scale(jnp.ones_like(gradient), row_size, jnp.maximum(size, 1e-8))
+    scale = Scale.plain(jnp.ones_like(gradient), row_size, jnp.maximum(size, 1e-8))
     pinned = jnp.zeros(gradient.size, bool)
     factor = spectral_factor(
         lin, scale, Weights.of_active_set(terms.scatter(held), pinned, values.dtype)

@@ -61,10 +61,17 @@ def natural_lengths(
 
 
 def shortened_at_poles(
-    lengths: Array, x: Array, y: Array, lin: Linearisation, f_scale: Array
+    lengths: Array, x: Array, y: Array, lin: Linearisation, f_scale: Array | None = None
 ) -> Array:
-    """Shorten lengths next to a pole, whose curvature would otherwise drown all other scales."""
+    """Shorten lengths next to a pole, whose curvature would otherwise drown all other scales.
+
+    Without a scale of f from another point, the least curved variable stands in for it.
+    """
     size, curvatures = jnp.abs(x), abs(lin.hessian)
+    if f_scale is None:
+        terms = diagonal(curvatures) * lengths**2
+        f_scale = jnp.abs(lin.objective_gradient(y)) @ size
+        f_scale += jnp.min(jnp.where(terms > 0, terms, jnp.inf))
     known = f_scale + jnp.abs(y) @ jnp.abs(lin.value.c) + size @ times(curvatures, size)
     limit = 3 * jnp.sqrt(known / diagonal(curvatures))
     return jnp.where(limit < lengths, limit, lengths)
@@ -80,9 +87,9 @@ class Scale(eqx.Module):
     terms: Array  # `f` without any floor
     slope: Array  # the objective's own first-order part of it
 
-    def __init__(self, x: Array, c: Array, f: Array, *finer: Array):
-        self.x, self.c, self.f = x, c, f
-        self.typical_f, self.terms, self.slope = finer or (f, f, f)
+    @classmethod
+    def plain(cls, x: Array, c: Array, f: Array) -> "Scale":
+        return cls(x, c, f, f, f, f)
 
 
 class ResidualScale(eqx.Module):

@@ -12,7 +12,7 @@ from ..backend.kernel import kernel
 from ..backend.trees import is_traced, joined, replace, take
 from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
-from ..core.scaling import measure_scale, natural_lengths
+from ..core.scaling import measure_scale, natural_lengths, shortened_at_poles
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.system import Factor
@@ -169,7 +169,8 @@ def _tangent(
     frozen, x, y, frozen_alpha = jax.lax.stop_gradient((model, point.x, point.y, alpha))
     # Pinned variables take no part in the solve, so they must not set its scales.
     lin = linearise(frozen, x + inset, y, frozen_alpha, sparse=True).without(pinned)
-    scale = measure_scale(x, y, lin, natural_lengths(frozen, x, y, lin), typical=True)
+    lengths = shortened_at_poles(natural_lengths(frozen, x, y, lin), x, y, lin)
+    scale = measure_scale(x, y, lin, lengths, typical=True)
     system = NewtonSystem.assemble(lin, scale, point.weights)
     factor = system.factorise(frozen)
     # One vector, because JAX cannot transpose a solve whose right side is constant in part.

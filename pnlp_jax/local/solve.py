@@ -1,13 +1,15 @@
 """One local minimiser."""
 
-from jaxtyping import Array, PyTree
+from typing import Any
+
+from jaxtyping import PyTree
 
 from ..backend.kernel import kernel
+from ..backend.trees import is_traced
 from ..core.points import Solution
 from ..core.tolerances import Tolerances
 from ..model.checks import require_positive
 from ..model.compile import prepare
-from ..model.model import Model
 from ..model.problem import Problem
 from .active_set import Outcome
 from .minimise import minimise
@@ -58,6 +60,6 @@ def solve(
     return present(model, flat_alpha, outcome)
 
 
-@kernel
-def _solve(model: Model, x0: Array, alpha: Array, tol: Array, max_steps: Array) -> Outcome:
-    return minimise(model, x0, alpha, tol, max_steps, _RESTARTS)[0]
+def _solve(*arguments: Any) -> Outcome:
+    # As one kernel, a call under `vmap` is traced and compiled only once.
+    return (kernel(minimise) if is_traced(arguments) else minimise)(*arguments, _RESTARTS)[0]

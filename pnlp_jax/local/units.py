@@ -30,7 +30,7 @@ class Units(eqx.Module):
             jnp.ones(k, model.dtype) for k in (model.layout.variables, model.layout.constraints)
         )
         one = jnp.ones((), model.dtype)
-        return cls(x, Scale(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one)
+        return cls(x, Scale.plain(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one)
 
     @property
     def start_size(self) -> Array:

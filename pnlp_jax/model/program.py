@@ -1,7 +1,6 @@
 """A traced function, compared by what it computes, so that equal models share compiled code."""
 
 import copy
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,6 +22,7 @@ class Program:
         self.jaxpr = jaxpr
         self._fingerprint = fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
+        self._fast: dict[Any, Any] = {}
         self.structure: Any = None  # a `Structure`, if the problem is sparse
 
     @classmethod
@@ -47,11 +47,10 @@ class Program:
         return jaxprs.shape_of(self.jaxpr.outvars[0]).dtype
 
     def __call__(self, constants: Sequence[Any], *arguments: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(*jaxprs.opened(self._fast), *constants, *arguments)
-
-    @functools.cached_property
-    def _fast(self) -> Any:
-        return rewritten(self.jaxpr)
+        mesh = jax.sharding.get_abstract_mesh()  # a jaxpr remembers the devices it was traced for
+        if mesh not in self._fast:
+            self._fast[mesh] = rewritten(self.jaxpr)
+        return jax.core.eval_jaxpr(*jaxprs.opened(self._fast[mesh]), *constants, *arguments)
 
     def __hash__(self) -> int:
         return self._hash
