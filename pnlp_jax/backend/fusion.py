@@ -33,6 +33,12 @@ def stored(tree: T) -> T:
     )[1]
 
 
+def keeping_loop_apart(flag: Array) -> Array:
+    """The same flag, through a sort. XLA then does not make the surrounding loop one function,
+    which would compile on a single core, and twice as slowly."""
+    return jax.lax.sort(jnp.stack([flag, flag]))[0] if jax.default_backend() == "cpu" else flag
+
+
 def opaque_one(arrays: list[Array]) -> Array:
     return jnp.where(_never(arrays), 2.0, 1.0)
 

@@ -3,7 +3,7 @@
 import collections
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -11,15 +11,16 @@ from jax.extend.core import get_opaque_trace_state, subjaxprs
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The kernels are hundreds of small fusions, which XLA's older CPU emitter compiles in two
-# thirds of the time. Their reductions are too small to gain from YNNPACK's threads, and their loops
-# too plain to gain from LLVM's slowest passes.
+# The kernels' reductions are too small to gain from YNNPACK's threads, and their loops too plain
+# to gain from LLVM's slowest passes.
 _CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
 }
+# XLA's older emitter compiles small fusions in half the time, but runs long scatters half as fast.
+_OLDER_EMITTER = {"xla_cpu_use_fusion_emitters": False}
+_LONG_SCATTER = 64
 # Compiled code holds up to one memory mapping for every four operations that were traced, and
 # Linux allows a process 65,530. This leaves half of them to the user.
 _OPERATIONS_KEPT = 120_000
@@ -36,20 +37,21 @@ _kept: collections.OrderedDict[Hashable, _Kept] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _is_accepted(options: dict[str, Any]) -> bool:
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Those of our options that this XLA knows."""
+def compiler_options(scatters: bool = False) -> dict[str, Any]:
+    """Those of our options that this XLA knows, for a kernel that has long `scatters` or not."""
     if jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in _CPU_OPTIONS.items() if _is_accepted({name: value})}
+    options = _CPU_OPTIONS if scatters else _CPU_OPTIONS | _OLDER_EMITTER
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 
 def is_outermost() -> bool:
@@ -59,8 +61,14 @@ def is_outermost() -> bool:
         return bool(here == get_opaque_trace_state())
 
 
-def _count_operations(jaxpr: Any) -> int:
-    return len(jaxpr.eqns) + sum(map(_count_operations, subjaxprs(jaxpr)))
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from _equations(inner)
+
+
+def _is_long_scatter(equation: Any) -> bool:
+    return equation.primitive.name == "scatter-add" and equation.invars[1].aval.size > _LONG_SCATTER
 
 
 def _keep(key: Hashable, entry: _Kept) -> None:
@@ -89,10 +97,10 @@ def run(function: Callable[..., Any], static: tuple[str, ...], *args: Any, **kwa
             return function(*args, **kwargs, **fixed)
 
         own.__name__ = own.__qualname__ = function.__name__
+        equations = list(_equations(jax.jit(own).trace(*leaves).jaxpr.jaxpr))
         # JAX allows compiler options only at the outermost level.
-        jitted = jax.jit(own, compiler_options=compiler_options() if outermost else None)
-        operations = _count_operations(jitted.trace(*leaves).jaxpr.jaxpr)
-        entry = _Kept(jitted, max(operations, _LEAST_OPERATIONS))
+        options = compiler_options(any(map(_is_long_scatter, equations))) if outermost else None
+        entry = _Kept(jax.jit(own, compiler_options=options), max(len(equations), _LEAST_OPERATIONS))
     _keep(key, entry)
     return entry.jitted(*leaves)
 

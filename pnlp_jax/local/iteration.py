@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..backend.fusion import keeping_loop_apart
 from ..backend.trees import replace, select
 from ..core import kkt
 from ..core.classification import classify_minimiser
@@ -37,7 +38,7 @@ _REFINEMENTS = 30
 def iterate(model: Model, alpha: Array, tol: ArrayLike, state: State) -> State:
     point, lin = _linearise(model, alpha, state)
     return jax.lax.cond(
-        lin.is_finite(),
+        keeping_loop_apart(lin.is_finite()),
         lambda: _step(model, alpha, tol, state, point, lin),
         lambda: retreat(model, state, point.x, lin),
     )

@@ -145,7 +145,7 @@ def test_an_unknown_compiler_option_drops_no_other(monkeypatch):
     known = kernel.compiler_options()
     monkeypatch.setitem(kernel._CPU_OPTIONS, "xla_no_such_option", True)
     assert known
-    assert kernel.compiler_options.__wrapped__() == known
+    assert kernel.compiler_options() == known
 
 
 def test_transformations_are_noticed():
