@@ -100,7 +100,9 @@ def run(function: Callable[..., Any], static: tuple[str, ...], *args: Any, **kwa
         equations = list(_equations(jax.jit(own).trace(*leaves).jaxpr.jaxpr))
         # JAX allows compiler options only at the outermost level.
         options = compiler_options(any(map(_is_long_scatter, equations))) if outermost else None
-        entry = _Kept(jax.jit(own, compiler_options=options), max(len(equations), _LEAST_OPERATIONS))
+        entry = _Kept(
+            jax.jit(own, compiler_options=options), max(len(equations), _LEAST_OPERATIONS)
+        )
     _keep(key, entry)
     return entry.jitted(*leaves)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.fusion import stored
 from ..backend.trees import joined
 from .matrices import Pattern, gather, scatter_add, without
 from .ordering import elimination_tree
@@ -94,9 +95,9 @@ def _eliminate_panels(schedule: Schedule, lines: Array) -> Array:
     def update(step: Array, lines: Array) -> Array:
         target, *sources = (table[step] for table in updates)
         left, right, inverses = (gather(lines, index) for index in sources)
-        product = jnp.einsum(
-            "wik...,wjk...->wij...", left * -inverses[:, None], right, precision="highest"
-        )
+        left, right = stored((left, jnp.swapaxes(right * -inverses[:, None], 1, 2)))
+        # Written out, because a library call for each tile takes twice as long.
+        product = sum(left[:, :, k, None] * right[:, None, k] for k in range(TILE))
         return scatter_add(lines, target, product)
 
     def level(k: Array, lines: Array) -> Array:
@@ -113,16 +114,21 @@ def _factorise_tiles(tiles: Array) -> Array:
     """
     row, column = (_batched(index, tiles) for index in np.indices((1, TILE, TILE))[1:])
 
-    def eliminate(work: Array, k: Array) -> tuple[Array, Array]:
+    def eliminate(k: Array, work: Array) -> Array:
         pivot_row = jax.lax.dynamic_index_in_dim(work, k, 1)
-        inverse = 1 / jax.lax.dynamic_index_in_dim(pivot_row, k, 2)
-        multipliers = jnp.where(row > k, jnp.swapaxes(pivot_row, 1, 2) * inverse, 0.0)
-        work = jnp.where(column == k, -multipliers, work - multipliers * pivot_row)
-        return work, inverse[:, 0, 0]
+        inverse, place = 1 / jax.lax.dynamic_index_in_dim(pivot_row, k, 2), column[:, :1]
+        parts = (
+            jnp.where(place > k, pivot_row * inverse, 0.0),
+            jnp.where(place == k, 1.0, pivot_row),
+        )
+        both = stored(joined(parts, 1))  # the multipliers, and the row
+        freed = jnp.where((column == k) & (row > k), 0.0, work)
+        return freed - both[:, 0, :, None] * both[:, 1, None]
 
     whole = jnp.where(row >= column, tiles, jnp.swapaxes(tiles, 1, 2))
-    work, inverses = jax.lax.scan(eliminate, whole, jnp.arange(TILE))
-    return joined([jnp.swapaxes(inverses, 0, 1)[:, None], jnp.where(row > column, -work, 0.0)], 1)
+    work = jax.lax.fori_loop(0, TILE, eliminate, whole)
+    pivots = jnp.sum(jnp.where(row == column, work, 0.0), axis=1, keepdims=True)
+    return joined([1 / pivots, jnp.where(row > column, -work, 0.0)], 1)
 
 
 class SparseFactor(eqx.Module):

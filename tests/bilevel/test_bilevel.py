@@ -166,7 +166,7 @@ def unscaled_runs(leader, w0, weight):
         g=lambda x, y: (2 * x + y - 1, -x - y - 1),
     )
     model = lift(bilevel, 0.0, 0.0)[0]
-    scale = Scale(jnp.ones(4), jnp.ones(model.layout.constraints), jnp.ones(()))
+    scale = Scale.plain(jnp.ones(4), jnp.ones(model.layout.constraints), jnp.ones(()))
     return jax.lax.map(
         lambda k: run(model, w0, weight, max_steps=k, scale=scale), jnp.arange(1, 31)
     )
