@@ -47,8 +47,10 @@ class Step(eqx.Module):
 
     @property
     def polishes(self) -> Array:
-        """Newton's last steps gain too little to be seen, but they bring the last digits."""
-        return (self.gain >= -self.noise) & (self.length <= _POLISH_LENGTH)
+        """Newton's last steps gain too little to count, but they bring the last digits. After a
+        distant start, which sets the scale of F, they need not even be short."""
+        is_short = self.length <= _POLISH_LENGTH
+        return (self.gain > self.noise) | (self.gain >= -self.noise) & is_short
 
 
 def scaled_model(lin: Linearisation, multipliers: Array, scale: Scale) -> Quadratic:
