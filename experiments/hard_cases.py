@@ -97,6 +97,15 @@ def transport(side: int) -> Known:
     return Known(problem, np.zeros((side, side)), best, 1e-9)
 
 
+def klee_minty(size: int) -> Known:
+    """A squashed cube, whose lowest corner is many orders of magnitude from the guess."""
+    k = np.arange(size)
+    rows = np.tril(2.0 ** (k[:, None] - k + 1), -1) + np.eye(size)
+    limits, gains = 5.0 ** (k + 1), 2.0 ** k[::-1]
+    problem = pn.Problem(lambda u, _: -gains @ u, g=lambda u, _: rows @ u - limits, lower=0.0)
+    return Known(problem, np.zeros(size), -(5.0**size), 1e-9)
+
+
 def waechter_biegler() -> Known:
     """Their example on which interior methods without restoration stop at an infeasible point."""
     rows = lambda u, _: [u[0] ** 2 - u[1] - 1, u[0] - u[2] - 0.5]  # noqa: E731
@@ -111,6 +120,7 @@ CASES: dict[str, Callable[[], Known]] = {
     "rosenbrock_chain": partial(rosenbrock_chain, 1000),
     "beam": partial(beam, 300),
     "transport": partial(transport, 30),
+    "klee_minty": partial(klee_minty, 18),
     "waechter_biegler": waechter_biegler,
 }
 

@@ -24,27 +24,27 @@ _ROUNDING = 1e-13
 _ELSEWHERE = 1e-6  # a response nearer than this is the candidate itself
 
 
-def respond(model: Lifted, xs: Array, ys: Array, boldness: Array) -> Outcome:
+def respond(model: Lifted, xs: Array, ys: Array, reach: Array) -> Outcome:
     tol = Tolerances.of(xs.dtype).residual
 
     def one(follower: Model, lane: tuple) -> Outcome:
-        x, y, boldness = lane
-        return minimise(follower, y, x, tol, _MAX_STEPS, 0, boldness)[0]
+        x, y, reach = lane
+        return minimise(follower, y, x, tol, _MAX_STEPS, 0, reach)[0]
 
-    return map_lanes(one, model.follower, (xs, ys, boldness))
+    return map_lanes(one, model.follower, (xs, ys, reach))
 
 
 def check_starts(
     model: Lifted, key: Array, w: Array, size: Array, guessed_size: Array, lanes: int
 ) -> tuple[Array, Array, Array]:
-    """The x, the y and the boldness of each start: the rivals in the cuts, y itself, then random
+    """The x, the y and the reach of each start: the rivals in the cuts, y itself, then random
     ones. Two in three of those are the best of many samples, which finds narrow basins."""
     (x, y, _), follower, lane = model.split(w), model.follower, np.arange(lanes)
     # A run that began next to zero may have measured y far too small.
     sizes = jnp.where(lane[:, None] % 2, jnp.maximum(size, guessed_size), size)
     # Most lanes look nearby, and a few very far.
-    reach = np.resize(np.linspace(0, 1, lanes - CUTS - 1) ** 2, lanes)
-    widths = _NEAREST * (_FARTHEST / _NEAREST) ** reach[:, None] * model.split(sizes)[1]
+    remoteness = np.resize(np.linspace(0, 1, lanes - CUTS - 1) ** 2, lanes)
+    widths = _NEAREST * (_FARTHEST / _NEAREST) ** remoteness[:, None] * model.split(sizes)[1]
     samples = y + widths[:, None] * jax.random.normal(key, (lanes, _SAMPLES, y.size))
     f, c = jax.vmap(jax.vmap(lambda y: follower.values(y, x)))(samples)
     excess = jnp.sum(violation(follower, c), axis=-1)
@@ -57,8 +57,8 @@ def check_starts(
     starts = samples[lane, best].at[CUTS].set(y)
     starts = starts.at[:CUTS].set(jnp.where(model.cuts.used[:, None], model.cuts.y, starts[:CUTS]))
     rival = jnp.pad(model.cuts.used, (0, lanes - CUTS))
-    boldness = jnp.where(rival | (lane % 3 > 0) | (lane == CUTS), 0.05, 1.0)
-    return jnp.tile(x, (lanes, 1)), starts, boldness
+    reach = jnp.where(rival | (lane % 3 > 0) | (lane == CUTS), 0.05, 1.0)
+    return jnp.tile(x, (lanes, 1)), starts, reach
 
 
 class Verdict(eqx.Module):

@@ -20,7 +20,7 @@ from .plans import Plan
 from .problem import Lifted
 from .run import Run, run
 
-_BOLDNESS = 0.3  # of the follower's solves that start a run
+_REACH = 0.3  # of the follower's solves that start a run
 # Batched runs all last as long as the slowest, which a CPU repays only for small matrices.
 _LARGEST_BATCHED = 32
 
@@ -68,7 +68,7 @@ def search(
         plan, exchanging = _plan(model, state, w0, turn_key, first_rounds)
 
         to_check = follower.check_starts(current, turn_key, w, size, _guessed_size(w0), LANES)
-        to_start = (*model.split(plan.w)[:2], jnp.full(LANES, _BOLDNESS))
+        to_start = (*model.split(plan.w)[:2], jnp.full(LANES, _REACH))
         responses = follower.respond(model, *select(checking, to_check, to_start))
 
         wanted = (state.round >= first_rounds) | (state.round * LANES + np.arange(LANES) < starts)

@@ -64,9 +64,9 @@ def jump(system: System, leap: Leap) -> Outcome:
     restart = leap.situation == Situation.RESTART
     start = jnp.where(restart, x, x + distance * direction)
     # A timid start keeps the barrier from carrying the point back over its origin.
-    boldness = jnp.where(restart, 1.0, jnp.minimum(distance, 0.1))
+    reach = jnp.where(restart, 1.0, jnp.minimum(distance, 0.1))
     tolerance = Tolerances.of(x.dtype).residual
-    return minimise(model, start, alpha, tolerance, _MAX_STEPS, 0, boldness)[0]
+    return minimise(model, start, alpha, tolerance, _MAX_STEPS, 0, reach)[0]
 
 
 def descent_direction(system: System, leap: Leap, local: Local) -> Array:

@@ -20,9 +20,10 @@ from .interior import Interior, Subproblem
 # it, and below the second it is tried in any case.
 _AGREED_BARRIER, _LATE_BARRIER = 1e-4, 1e-8
 _LAST_TRIES = 4  # at the least barrier
-# Far from feasibility the rows pull much harder than f. A first barrier that is weaker than this
-# share of their work lets them drag the point along the bounds, one bound for each step.
-_SHARE_OF_TENSION = 1e-2
+# Violated rows, or f on the way to a distant solution, pull much harder than f did at the guess. A
+# first barrier below this share of their work lets them drag the point along the bounds, one
+# bound for each step.
+_SHARE_OF_WORK = 1e-2
 _OUTGROWN = 10.0  # the factor by which a scale must grow before a subproblem follows it
 
 
@@ -52,9 +53,11 @@ def update_subproblem(model: Model, state: Barrier, lin: Linearisation, scale: S
     solved = state.is_stuck | interior.is_centred(model, problem, point, lin, scale)
     solved &= state.has_begun
     lower = interior.with_lower_barrier(problem, scale)
-    wanted = _SHARE_OF_TENSION * state.reach**2 * largest(point.y * violation(model, c))
+    work = jnp.maximum(largest(point.y * violation(model, c)), scale.slope)
+    wanted = _SHARE_OF_WORK * state.reach**2 * work
     rises = (state.solved == 0) & (wanted > _OUTGROWN * problem.mu)
-    onward = select(solved, lower, replace(problem, mu=jnp.where(rises, wanted, problem.mu)))
+    higher = replace(problem, mu=wanted, damping=interior.damping(model, point.gaps, scale))
+    onward = select(solved, lower, select(rises, higher, problem))
     first = interior.begin(model, point.x, c, scale, state.reach)
     point, fresh = select(state.has_begun, (point, onward), first)
     fresh = interior.rescaled(fresh, scale, c)

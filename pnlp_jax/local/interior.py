@@ -95,11 +95,14 @@ def begin(
     least, counts = Tolerances.of(x.dtype).term_floor * scale.f, has_gap(model)
     mu = _FIRST_BARRIER * reach**2 * jnp.maximum(scale.slope, least)
     gaps = gaps_at(model, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * reach * scale.c))
-    lower, upper, rows = split(model, counts)
-    one_sided = joined([lower & ~upper, upper & ~lower, rows])
-    damping = jnp.where(one_sided, _DAMPING / (gaps + joined([scale.x, scale.x, scale.c])), 0.0)
     point = replace(point, gaps=gaps, duals=jnp.where(counts, mu / gaps, 0.0))
-    return point, replace(problem, mu=mu, least_f=mu, damping=damping)
+    return point, replace(problem, mu=mu, least_f=mu, damping=damping(model, gaps, scale))
+
+
+def damping(model: Model, gaps: Array, scale: Scale) -> Array:
+    lower, upper, rows = split(model, has_gap(model))
+    one_sided = joined([lower & ~upper, upper & ~lower, rows])
+    return jnp.where(one_sided, _DAMPING / (gaps + joined([scale.x, scale.x, scale.c])), 0.0)
 
 
 def rescaled(problem: Subproblem, scale: Scale, c: Array) -> Subproblem:

@@ -20,7 +20,7 @@ from .refine import refine
 _MAX_ROUNDS = 10
 _MAX_STEPS = 200
 _SAME_LEVEL = 1e-2  # allows for the error of interpolation in f
-_BOLDNESS = 0.03  # of the full solver, which must not leave the guess's basin
+_REACH = 0.03  # of the full solver, which must not leave the guess's basin
 
 
 def correct_guesses(
@@ -74,7 +74,7 @@ def correct_guesses(
     def solve_in_full(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         outcome, waiting = carry
         k = jnp.argmax(waiting)
-        new, _ = minimise(model, guesses.x[:, k], alphas[:, k], tol, _MAX_STEPS, 0, _BOLDNESS)
+        new, _ = minimise(model, guesses.x[:, k], alphas[:, k], tol, _MAX_STEPS, 0, _REACH)
         near = largest((new.point.x - guesses.x[:, k]) / size[:, k]) <= reach[k]
         # In a flat valley the solver may stop anywhere, so there the level must tell the sheet.
         level, _ = model.values(guesses.x[:, k], alphas[:, k])

@@ -147,8 +147,8 @@ def solve_chunk(
 
         # The last few stragglers are cheaper to solve in full than to keep all lanes running for.
         straggling = (pool.admitted == count) & (jnp.sum(pool.busy & ~verified) <= lanes // 128)
-        weary = walk.rounds >= jnp.where(straggling, _MAX_TRIES, _MAX_ROUNDS)
-        hard = pool.busy & ~verified & (~walking | weary | (walk.stride < _LEAST_STRIDE))
+        is_spent = walk.rounds >= jnp.where(straggling, _MAX_TRIES, _MAX_ROUNDS)
+        hard = pool.busy & ~verified & (~walking | is_spent | (walk.stride < _LEAST_STRIDE))
         pool = replace(pool, rows=rows)
         pool, _ = jax.lax.while_loop(lambda carry: carry[1].any(), solve_in_full, (pool, hard))
         lane = pool.busy & ~verified & ~hard, pool.turn, pool.parent, walk
