@@ -140,12 +140,17 @@ def measure_scale(
 
 
 def measure_residual_scale(
-    x: Array, y: Array, lin: Linearisation, lengths: Array, least_f: Array | float = 0.0
+    x: Array,
+    y: Array,
+    lin: Linearisation,
+    lengths: Array,
+    least_f: Array | float = 0.0,
+    most_leverage: float = _MOST_LEVERAGE,
 ) -> ResidualScale:
     tolerances, tiny = Tolerances.of(x.dtype), jnp.finfo(x.dtype).tiny ** 0.5
     size = jnp.maximum(jnp.abs(x), jnp.minimum(lengths, 1.0))
     own, forces = _gradient_terms(lin, y, size)
-    most = _MOST_LEVERAGE * _positive(jnp.maximum(largest(own * size), least_f))
+    most = most_leverage * _positive(jnp.maximum(largest(own * size), least_f))
     terms = own + jnp.minimum(forces, most / size)
     whole = _positive(jnp.maximum(largest(terms * size), least_f))
     gradient = terms + tolerances.term_floor * whole / size

@@ -97,8 +97,8 @@ def _eliminate_panels(schedule: Schedule, lines: Array) -> Array:
         left, right, inverses = (gather(lines, index) for index in sources)
         left, right = stored((left, jnp.swapaxes(right * -inverses[:, None], 1, 2)))
         # Written out, because a library call for each tile takes twice as long.
-        product = sum(left[:, :, k, None] * right[:, None, k] for k in range(TILE))
-        return scatter_add(lines, target, product)
+        terms = (left[:, :, k, None] * right[:, None, k] for k in range(TILE))
+        return scatter_add(lines, target, functools.reduce(jnp.add, terms))
 
     def level(k: Array, lines: Array) -> Array:
         lines = jax.lax.fori_loop(starts[0, k], starts[0, k + 1], factorise_pivots, lines)

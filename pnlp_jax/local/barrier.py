@@ -15,6 +15,7 @@ from . import interior, line_search
 from .acceptance import Filter
 from .active_set import Iterate, violation
 from .interior import Interior, Subproblem
+from .units import Units
 
 # Shares of the scale of f. Below the first the active set is tried once two subproblems agree on
 # it, and below the second it is tried in any case.
@@ -47,13 +48,15 @@ class Barrier(eqx.Module):
         return cls(point, problem, empty, reach, reach, no, zero, no, no, zero, point.gaps < 0)
 
 
-def update_subproblem(model: Model, state: Barrier, lin: Linearisation, scale: Scale) -> Barrier:
+def update_subproblem(model: Model, state: Barrier, lin: Linearisation, units: Units) -> Barrier:
     """Set up the first, go on to the next if this one is solved, or follow scales that grow."""
-    point, problem, c = state.point, state.problem, lin.value.c
+    point, problem, c, scale = state.point, state.problem, lin.value.c, units.scale
     solved = state.is_stuck | interior.is_centred(model, problem, point, lin, scale)
     solved &= state.has_begun
     lower = interior.with_lower_barrier(problem, scale)
-    work = jnp.maximum(largest(point.y * violation(model, c)), scale.slope)
+    # f has done work only if it fell. Else the barrier would feed on the slopes that it climbs.
+    descent = jnp.minimum(scale.slope, units.first_f - lin.value.f)
+    work = jnp.maximum(largest(point.y * violation(model, c)), descent)
     wanted = _SHARE_OF_WORK * state.reach**2 * work
     rises = (state.solved == 0) & (wanted > _OUTGROWN * problem.mu)
     higher = replace(problem, mu=wanted, damping=interior.damping(model, point.gaps, scale))

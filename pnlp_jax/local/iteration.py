@@ -110,7 +110,7 @@ def _has_converged(state: State, tol: ArrayLike) -> Array:
 
 
 def _update_barrier(model: Model, state: State, lin: Linearisation) -> State:
-    updated = barrier.update_subproblem(model, state.barrier, lin, state.units.scale)
+    updated = barrier.update_subproblem(model, state.barrier, lin, state.units)
     return replace(state, barrier=select(state.is_polishing, state.barrier, updated))
 
 
@@ -166,7 +166,7 @@ def _polish_step(
     is_strict = is_convex & polish.is_strict(model, state.polish, unit, curvature)
     warm_reach = _WARM_REACH * state.barrier.reach * unit.x
     reach = jnp.where(has_begun, _POLISH_REACH * state.units.size, warm_reach)
-    change = select(is_convex, (solution.x, solution.y), (0.0, 0.0))
+    change = jnp.where(is_convex, solution.x, 0.0), jnp.where(is_convex, solution.y, 0.0)
     onward, failed = polish.step(model, state.polish, lin, scale, unit, change, reach)
     failed |= ~is_convex & (state.outcome.residual > Tolerances.of(model.dtype).residual)
     # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.

@@ -56,10 +56,11 @@ def solve(
     require_positive(tol=tol, max_steps=max_steps)
     model, x0, flat_alpha = prepare(problem, u0, alpha)
     tol = Tolerances.of(model.dtype).residual if tol is None else tol
-    outcome = without_derivatives(_solve, model, x0, flat_alpha, tol, max_steps)
+    outcome = without_derivatives(_solve, model, x0, flat_alpha, tol, max_steps, _RESTARTS)
     return present(model, flat_alpha, outcome)
 
 
 def _solve(*arguments: Any) -> Outcome:
     # As one kernel, a call under `vmap` is traced and compiled only once.
-    return (kernel(minimise) if is_traced(arguments) else minimise)(*arguments, _RESTARTS)[0]
+    run = kernel(minimise) if is_traced(arguments) else minimise
+    return run(*arguments)[0]
