@@ -24,7 +24,7 @@ from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.linearisation import Linearisation
 from ..model.model import Model
-from .active_set import Iterate
+from .active_set import Iterate, violation
 
 _FIRST_BARRIER = 0.3  # as a share of the objective's steepest change
 BOUND_PUSH = 0.1  # WB's kappa_1
@@ -90,9 +90,11 @@ def begin(
     """The first subproblem, and a point on its central path as far as the duals go.
 
     The barrier goes by the slope of f, which in a fine discretisation is far below its curvature.
+    That counts only as far as violated rows will push the point up against it.
     """
-    point, problem = at_rest(model, x)
-    least, counts = Tolerances.of(x.dtype).term_floor * scale.f, has_gap(model)
+    (point, problem), counts, tolerances = at_rest(model, x), has_gap(model), Tolerances.of(x.dtype)
+    push = jnp.minimum(jnp.sum(violation(model, c) / scale.c), 1.0)
+    least = jnp.maximum(tolerances.term_floor * push, tolerances.last_step) * scale.f
     mu = _FIRST_BARRIER * reach**2 * jnp.maximum(scale.slope, least)
     gaps = gaps_at(model, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * reach * scale.c))
     point = replace(point, gaps=gaps, duals=jnp.where(counts, mu / gaps, 0.0))

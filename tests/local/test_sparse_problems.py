@@ -126,14 +126,15 @@ def test_cheap_controls_give_a_strict_minimum_with_exact_slopes():
     np.testing.assert_allclose(slopes, -gain @ drift, atol=1e-7)
 
 
-def test_a_taut_string_over_an_obstacle_is_its_concave_envelope():
+@pytest.mark.parametrize("height", [0.0, 50.0])
+def test_a_taut_string_over_an_obstacle_is_its_concave_envelope(height):
     t = np.linspace(0, 1, 202)
     floor = 0.15 * np.sin(9 * t[1:-1]) - 0.1
 
     def length(u, _):
         return jnp.sum(jnp.hypot(t[1], jnp.diff(jnp.pad(u, 1))))
 
-    solution = pn.solve(pn.Problem(length, lower=floor), np.zeros(200))
+    solution = pn.solve(pn.Problem(length, lower=floor), np.full(200, height), max_steps=250)
     corners = np.column_stack([t, np.pad(floor, 1)])
     hull = corners[np.sort(ConvexHull(corners).vertices)]
     assert solution.success
