@@ -114,7 +114,9 @@ def semi_batch(intervals: int = 10) -> Twin:
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
 
 
-def ipopt(twin: Twin, *, warm: bool = False, tolerance: float = TOLERANCE) -> ca.Function:
+def ipopt(
+    twin: Twin, *, warm: bool = False, tolerance: float = TOLERANCE, first_barrier: float = 0.0
+) -> ca.Function:
     """Build IPOPT with exact Hessians. With `warm`, it trusts the point and multipliers given."""
     # By default IPOPT widens every bound by 1e-8, which shows in f where multipliers are large.
     options = {"print_level": 0, "sb": "yes", "tol": tolerance, "bound_relax_factor": 0.0}
@@ -122,10 +124,10 @@ def ipopt(twin: Twin, *, warm: bool = False, tolerance: float = TOLERANCE) -> ca
         # The default barrier and pushes would move a good start far back into the interior.
         options |= {
             "warm_start_init_point": "yes",
-            "mu_init": tolerance / 10,
-            "warm_start_bound_push": 1e-9,
-            "warm_start_slack_bound_push": 1e-9,
-            "warm_start_mult_bound_push": 1e-9,
+            "mu_init": first_barrier or tolerance / 10,
+            "warm_start_bound_push": first_barrier or 1e-9,
+            "warm_start_slack_bound_push": first_barrier or 1e-9,
+            "warm_start_mult_bound_push": first_barrier or 1e-9,
         }
     return ca.nlpsol("ipopt", "ipopt", twin.nlp(), _QUIET | {"calc_lam_p": False, "ipopt": options})
 
@@ -173,8 +175,22 @@ def snake_order(points_per_axis: int) -> np.ndarray:
     return order.ravel()
 
 
+def greedy_tour(rows: np.ndarray) -> np.ndarray:
+    """Order scattered rows so that each is the nearest, of those left, to the one before."""
+    unit = rows / np.maximum(np.ptp(rows, axis=0), np.finfo(float).tiny)
+    tour, left = [0], list(range(1, len(rows)))
+    while left:
+        tour.append(left.pop(np.argmin(np.sum((unit[left] - unit[tour[-1]]) ** 2, axis=1))))
+    return np.array(tour)
+
+
 def prepare_sweep(
-    twin: Twin, solver_name: str, u0: np.ndarray, alphas: np.ndarray, order: np.ndarray
+    twin: Twin,
+    solver_name: str,
+    u0: np.ndarray,
+    alphas: np.ndarray,
+    order: np.ndarray,
+    first_barrier: float = 0.0,
 ) -> Callable[[], np.ndarray]:
     """Return a function that solves at `alphas`, visited in `order`, and gives f for each row.
 
@@ -182,7 +198,10 @@ def prepare_sweep(
     CasADi. The set-up, including an IPOPT solve for the first point, is done here and so stays
     out of any timing.
     """
-    solver = ipopt(twin, warm=True) if solver_name == "ipopt" else sqp(twin, solver_name)
+    if solver_name == "ipopt":
+        solver = ipopt(twin, warm=True, first_barrier=first_barrier)
+    else:
+        solver = sqp(twin, solver_name)
     first = solve(twin, ipopt(twin), u0, alphas[order[0]])
     parts = (first.u, first.bound_multipliers, first.row_multipliers)
 

@@ -23,7 +23,7 @@ from .curves.sensitivity import locate_singular
 from .curves.situations import NoJump
 from .curves.trace import trace
 from .fileformat.archive import LoadError
-from .local.solve import solve
+from .sweeps.solve import solve
 from .manifold.atlas import atlas
 from .manifold.regions import Meaning
 from .manifold.result import Atlas

@@ -13,7 +13,7 @@ from ..continuation import fritz_john
 from ..continuation.batches import Examined
 from ..core.points import Points
 from ..core.status import Status
-from ..local.solve import solve
+from ..sweeps.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
 from ..model.problem import Function, Problem

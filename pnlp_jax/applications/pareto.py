@@ -13,7 +13,7 @@ from ..backend.kernel import kernel
 from ..backend.trees import Packing, replace, take
 from ..core.status import Status
 from ..curves.restarts import random_starts
-from ..local.solve import solve
+from ..sweeps.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
 from ..model.calls import call_labelled

@@ -1,4 +1,5 @@
-"""Loops and branches that run on the host where they can, so that only what runs is compiled."""
+"""Loops and branches. `repeat` and `only_if` run on the host where they can, so that only what
+runs is compiled. The others take a flag for each lane, on the last axis."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -6,7 +7,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array
 
-from .trees import is_traced
+from .trees import is_traced, select
 
 T = TypeVar("T")
 
@@ -24,3 +25,28 @@ def only_if(flag: Array, body: Callable[[T], T], carry: T) -> T:
     if is_traced(flag):
         return jax.lax.cond(flag, body, lambda carry: carry, carry)
     return body(carry) if flag else carry
+
+
+def while_any(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """A loop in which each lane stops when its own flag falls."""
+
+    def step(carry: T) -> T:
+        flag = goes_on(carry)
+        return select(flag, body(carry), carry) if flag.ndim else body(carry)
+
+    return jax.lax.while_loop(lambda carry: goes_on(carry).any(), step, carry)
+
+
+def in_lanes(flag: Array, body: Callable[[T], T], carry: T) -> T:
+    """Apply `body` in the lanes that have the flag. It costs nothing if there are none."""
+    masked = (lambda carry: select(flag, body(carry), carry)) if flag.ndim else body
+    return jax.lax.cond(flag.any(), masked, lambda carry: carry, carry)
+
+
+def either(
+    flag: Array, chosen: Callable[[T], T], otherwise: Callable[[T], T], carry: T, among: Array
+) -> T:
+    """A branch for each lane `among` those that count. A single point always counts."""
+    if not flag.ndim:
+        return jax.lax.cond(flag, chosen, otherwise, carry)
+    return in_lanes(among & ~flag, otherwise, in_lanes(among & flag, chosen, carry))

@@ -18,6 +18,10 @@ def default_device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+def is_cpu() -> bool:
+    return default_device().platform == "cpu"
+
+
 def local_devices() -> Devices:
     """Those of this host and of the default kind, with the default one first."""
     first = default_device()

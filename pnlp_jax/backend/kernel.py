@@ -81,9 +81,14 @@ def _keep(key: Hashable, entry: _Kept) -> None:
             excess -= _kept.popitem(last=False)[1].operations
 
 
-def run(function: Callable[..., Any], static: tuple[str, ...], *args: Any, **kwargs: Any) -> Any:
-    """Call `function` compiled. The arguments named in `static` must be given by keyword."""
-    fixed = {name: kwargs.pop(name) for name in static if name in kwargs}
+class Signature(NamedTuple):
+    static: tuple[str, ...]  # arguments that are no arrays, which must be given by keyword
+    donated: int | None  # the position of one whose memory the result may take over
+
+
+def run(function: Callable[..., Any], signature: Signature, *args: Any, **kwargs: Any) -> Any:
+    """Call `function` compiled."""
+    fixed = {name: kwargs.pop(name) for name in signature.static if name in kwargs}
     leaves, structure = jax.tree.flatten((args, kwargs))
     shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
     outermost = is_outermost()
@@ -94,24 +99,28 @@ def run(function: Callable[..., Any], static: tuple[str, ...], *args: Any, **kwa
         # That takes flat arguments, as JAX holds on to the structures that it has seen.
         def own(*leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            return function(*args, **kwargs, **fixed)
+            # A GPU would otherwise multiply float32 matrices with ten bits.
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs, **fixed)
 
         own.__name__ = own.__qualname__ = function.__name__
         equations = list(_equations(jax.jit(own).trace(*leaves).jaxpr.jaxpr))
         # JAX allows compiler options only at the outermost level.
         options = compiler_options(any(map(_is_long_scatter, equations))) if outermost else None
-        entry = _Kept(
-            jax.jit(own, compiler_options=options), max(len(equations), _LEAST_OPERATIONS)
-        )
+        donated: Any = ()
+        if outermost and (k := signature.donated) is not None:
+            donated = range(*(len(jax.tree.leaves(args[:stop])) for stop in (k, k + 1)))
+        jitted = jax.jit(own, compiler_options=options, donate_argnums=tuple(donated))
+        entry = _Kept(jitted, max(len(equations), _LEAST_OPERATIONS))
     _keep(key, entry)
     return entry.jitted(*leaves)
 
 
-def kernel(function: F, static: tuple[str, ...] = ()) -> F:
+def kernel(function: F, static: tuple[str, ...] = (), donated: int | None = None) -> F:
     """Compile `function` when it is first called."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return run(function, static, *args, **kwargs)
+        return run(function, Signature(static, donated), *args, **kwargs)
 
     return cast(F, call)

@@ -114,7 +114,7 @@ class Packing:
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     """`jnp.where` on every leaf. The condition broadcasts against trailing axes."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def take(tree: T, index: Any) -> T:

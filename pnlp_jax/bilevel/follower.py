@@ -12,8 +12,9 @@ from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..local.active_set import Outcome, violation
-from ..local.minimise import minimise
+from ..local.minimise import Limits
 from ..model.model import Model
+from ..sweeps.solve import solve_one
 from .problem import CUTS, Cuts, Lifted
 
 _MAX_STEPS = 120
@@ -29,7 +30,7 @@ def respond(model: Lifted, xs: Array, ys: Array, reach: Array) -> Outcome:
 
     def one(follower: Model, lane: tuple) -> Outcome:
         x, y, reach = lane
-        return minimise(follower, y, x, tol, _MAX_STEPS, 0, reach)[0]
+        return solve_one(follower, y, x, Limits(tol, _MAX_STEPS, 0, reach))
 
     return map_lanes(one, model.follower, (xs, ys, reach))
 
@@ -47,7 +48,7 @@ def check_starts(
     widths = _NEAREST * (_FARTHEST / _NEAREST) ** remoteness[:, None] * model.split(sizes)[1]
     samples = y + widths[:, None] * jax.random.normal(key, (lanes, _SAMPLES, y.size))
     f, c = jax.vmap(jax.vmap(lambda y: follower.values(y, x)))(samples)
-    excess = jnp.sum(violation(follower, c), axis=-1)
+    excess = jnp.sum(violation(follower.layout.is_equality, c), axis=-1)
     feasible = jnp.isfinite(f) & (excess <= 0)
     rough = jnp.where(jnp.isfinite(f + excess), excess, jnp.inf)
     greedy = jnp.argmin(jnp.where(feasible, f, jnp.inf), axis=1)
@@ -116,6 +117,6 @@ def _margin(model: Lifted, w: Array, size: Array, rival: Array) -> Array:
 def _is_feasible(model: Lifted, x: Array, responses: Outcome) -> Array:
     """A solve that ends unverified, or unbounded, still refutes if its point is feasible."""
     rows = jax.vmap(lambda y: model.follower.values(y, x)[1])(responses.point.x)
-    inside = jnp.all(violation(model.follower, rows) <= 0, axis=1)
+    inside = jnp.all(violation(model.follower.layout.is_equality, rows) <= 0, axis=1)
     ended = (responses.status == Status.SUCCESS) | (responses.status == Status.UNBOUNDED)
     return (ended | inside) & ~jnp.isnan(responses.f)

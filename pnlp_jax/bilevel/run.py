@@ -141,7 +141,7 @@ def _initial_state(
 def _measure(model: Lifted, terms: Terms, state: _State, lin: Linearisation) -> _State:
     """Record F and the violation, and take the scales if this is the first point."""
     w, none = state.run.w, jnp.zeros_like(lin.value.c)
-    scale = measure_scale(w, none, lin, natural_lengths(model, w, none, lin))
+    scale = measure_scale(w, none, lin, natural_lengths(model.upper - model.lower, w, none, lin))
     # A row with a vanishing gradient is sized by its value.
     scale = replace(scale, c=jnp.maximum(scale.c, jnp.abs(lin.value.c) / 30))
     scale = select(jnp.isnan(state.scale.f), scale, state.scale)

@@ -10,8 +10,8 @@ from ..backend.kernel import kernel
 from ..backend.trees import is_traced
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..local.minimise import minimise
-from ..local.solve import MAX_STEPS
+from ..local.minimise import Limits, minimise
+from ..model.instance import Instance
 from ..model.model import Model
 from .fritz_john import Sheet, System
 
@@ -33,7 +33,7 @@ def require_concrete(caller: str, *trees: Any) -> None:
 
 @kernel
 def _minimise(model: Model, x0: Array, alpha: Array) -> Any:
-    return minimise(model, x0, alpha, Tolerances.of(x0.dtype).residual, MAX_STEPS, 2)[0]
+    return minimise(Instance.of(model, alpha), x0, Limits(Tolerances.of(x0.dtype).residual))
 
 
 def first_minimiser(model: Model, x0: Any, alpha: Any) -> tuple[Status, Any]:

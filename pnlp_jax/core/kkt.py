@@ -15,11 +15,10 @@ from jaxtyping import Array, ArrayLike
 
 from ..backend.trees import joined, replace, zeros_like_result
 from ..linalg import krylov
-from ..linalg.dense import Dense
 from ..linalg.matrices import Sparse, diagonal, entrywise, times, transpose_times
 from ..linalg.system import Factor, System
-from ..model.linearisation import Linearisation, along
-from ..model.model import Model
+from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from .scaling import Scale
 from .tolerances import Tolerances
 
@@ -71,10 +70,8 @@ class NewtonSystem(eqx.Module):
         y_unit = 1 / (scale.c * jnp.sqrt(give + jnp.where(exact.absent, 0.0, softness)))
         return cls(exact, regularised, joined([x_unit, y_unit]), metric)
 
-    def factorise(self, model: Model, shift: ArrayLike = 0.0) -> Factor:
-        structure = model.program.structure
-        method = structure.elimination if structure else Dense
-        return method.factorise(self._shifted(self.regularised, shift))
+    def factorise(self, nlp: Instance, shift: ArrayLike = 0.0) -> Factor:
+        return nlp.factorise(self._shifted(self.regularised, shift))
 
     def solve(
         self,
@@ -96,17 +93,17 @@ class NewtonSystem(eqx.Module):
         return replace(system, diagonal=system.diagonal + shift * self.metric)
 
 
-def blank_factor(model: Model) -> Factor:
+def blank_factor(nlp: Instance) -> Factor:
     """Zeros in the shape of a factor, to start a loop that carries one."""
-    structure, layout = model.program.structure, model.layout
-    x, y = (jnp.zeros(size, model.dtype) for size in (layout.variables, layout.constraints))
+    n, m = nlp.layout.variables, nlp.layout.constraints
 
     def factor() -> Factor:
-        if structure is None:
-            return Dense.factorise(System(jnp.outer(x, x), jnp.outer(y, x), x, y, x > 0))
-        patterns = structure.hessian, structure.jacobian
-        hessian, jacobian = (Sparse(jnp.zeros(p.size, model.dtype), p) for p in patterns)
-        return structure.elimination.factorise(System(hessian, jacobian, x, y, x > 0))
+        x, y = nlp.full(0.0, n), nlp.full(0.0, m)
+        if nlp.structure is None:
+            return nlp.factorise(System(nlp.full(0.0, n, n), nlp.full(0.0, m, n), x, y, x > 0))
+        patterns = nlp.structure.hessian, nlp.structure.jacobian
+        hessian, jacobian = (Sparse(nlp.full(0.0, p.size), p) for p in patterns)
+        return nlp.factorise(System(hessian, jacobian, x, y, x > 0))
 
     return zeros_like_result(factor)
 
@@ -114,7 +111,7 @@ def blank_factor(model: Model) -> Factor:
 def test_force(scale: Scale) -> Array:
     """A fixed force that pulls on every mode. The response to it shows the softest."""
     pull = np.random.default_rng(0).normal(size=len(scale.x)).astype(scale.x.dtype)
-    return along(pull, scale.x) * scale.typical_f / scale.x
+    return pull.reshape(-1, *[1] * scale.f.ndim) * scale.typical_f / scale.x
 
 
 def least_curvature(scale: Scale, response: krylov.Refined) -> Array:

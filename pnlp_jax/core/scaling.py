@@ -8,9 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.matrices import diagonal, entrywise, largest, times, transpose_times
+from ..linalg.matrices import diagonal, entrywise, inner, largest, times, transpose_times
 from ..model.linearisation import Linearisation
-from ..model.model import Model
 from .tolerances import Tolerances
 
 # An estimate within this factor of 1 is too rough to overrule the user's own units.
@@ -21,7 +20,7 @@ _MOST_LEVERAGE = 100.0
 
 
 def natural_lengths(
-    model: Model,
+    width: Array,
     x: Array,
     y: Array,
     lin: Linearisation,
@@ -30,13 +29,13 @@ def natural_lengths(
 ) -> Array:
     """How far each variable must move to change f, or some constraint, by its own magnitude.
 
-    `earlier` lengths, unless NaN, stand in where this point gives no evidence. A length near 1
-    becomes 1, but grows by no more than `stretch`.
+    None exceeds the `width` between the bounds. `earlier` lengths, unless NaN, stand in where
+    this point gives no evidence. A length near 1 becomes 1, but grows by no more than `stretch`.
     """
-    first = jnp.isnan(earlier).all()
+    first = jnp.isnan(jnp.atleast_1d(earlier)).all(axis=0)
     size, slopes, curvatures = jnp.abs(x), abs(lin.jacobian), abs(lin.hessian)
     f_slopes = jnp.abs(lin.objective_gradient(y))
-    f_size = jnp.abs(lin.value.f) + f_slopes @ size + size @ times(curvatures, size)
+    f_size = jnp.abs(lin.value.f) + inner(f_slopes + times(curvatures, size), size)
     by_f = 2 * f_size / (f_slopes + jnp.sqrt(f_slopes**2 + 2 * diagonal(curvatures) * f_size))
     least = jnp.where(first, Tolerances.of(x.dtype).noise_length, 0.0)
     # The inverses of the lengths by each row, of which the largest credible one counts.
@@ -54,7 +53,6 @@ def natural_lengths(
     coupled = jnp.sqrt(lengths * f_size / times(curvatures, lengths))
     overlong = (coupled < lengths) & (f_size > 0)
     lengths = jnp.where(overlong, jnp.maximum(coupled, jnp.minimum(lengths, 1)), lengths)
-    width = model.upper - model.lower
     lengths = jnp.where(width > 0, jnp.minimum(lengths, width), lengths)
     near_one = (lengths < _TRUSTED_RANGE) & (lengths * _TRUSTED_RANGE > 1)
     return jnp.where(near_one, jnp.minimum(1.0, stretch * lengths), lengths)
@@ -70,9 +68,9 @@ def shortened_at_poles(
     size, curvatures = jnp.abs(x), abs(lin.hessian)
     if f_scale is None:
         terms = diagonal(curvatures) * lengths**2
-        f_scale = jnp.abs(lin.objective_gradient(y)) @ size
-        f_scale += jnp.min(jnp.where(terms > 0, terms, jnp.inf))
-    known = f_scale + jnp.abs(y) @ jnp.abs(lin.value.c) + size @ times(curvatures, size)
+        f_scale = inner(jnp.abs(lin.objective_gradient(y)), size)
+        f_scale += jnp.min(jnp.where(terms > 0, terms, jnp.inf), axis=0)
+    known = f_scale + inner(jnp.abs(y), jnp.abs(lin.value.c)) + inner(size, times(curvatures, size))
     limit = 3 * jnp.sqrt(known / diagonal(curvatures))
     return jnp.where(limit < lengths, limit, lengths)
 

@@ -15,7 +15,8 @@ from ..core.spectral import TANGENT_CURVATURE, SpectralFactor
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..local.active_set import Outcome
-from ..local.minimise import minimise
+from ..local.minimise import Limits, minimise
+from ..model.instance import Instance
 from ..model.model import Model
 
 _MAX_STEPS = 150  # a jump is a gamble, and all the lanes of a batch wait for the slowest
@@ -66,7 +67,7 @@ def jump(system: System, leap: Leap) -> Outcome:
     # A timid start keeps the barrier from carrying the point back over its origin.
     reach = jnp.where(restart, 1.0, jnp.minimum(distance, 0.1))
     tolerance = Tolerances.of(x.dtype).residual
-    return minimise(model, start, alpha, tolerance, _MAX_STEPS, 0, reach)[0]
+    return minimise(Instance.of(model, alpha), start, Limits(tolerance, _MAX_STEPS, 0, reach))
 
 
 def descent_direction(system: System, leap: Leap, local: Local) -> Array:

@@ -1,37 +1,71 @@
 """The dense factorisation: eliminate the rows, then Cholesky."""
 
+from collections.abc import Callable
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
 from ..backend.fusion import stored
 from .matrices import times, transpose_times
 from .system import System
 
-# Above this many columns LAPACK, item by item, beats a loop that is vectorised over a batch.
-_LARGEST_VECTORISED = 40
+_GROUP = 16
 
 
-class DenseFactor(eqx.Module):
-    inverse_root: Array  # NaN unless the system is convex
+class _Condensed(eqx.Module):
+    """The factor of the matrix that is left when the rows are eliminated."""
+
+    root: Array  # NaN unless the system is convex
     jacobian: Array
     stiffness: Array
-    matrix_diagonal: Array  # with the rows eliminated
+    free: Array
 
-    @property
-    def is_convex(self) -> Array:
-        return jnp.isfinite(jnp.sum(self.inverse_root, axis=(0, 1)))
-
-    @property
-    def inverse_diagonal(self) -> Array:
-        return stored(jnp.sum(self.inverse_root**2, axis=0))
+    def _divide(self, force: Array) -> Array:
+        raise NotImplementedError
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         force = top + transpose_times(self.jacobian, self.stiffness * bottom)
-        x = transpose_times(self.inverse_root, times(self.inverse_root, force))
+        x = self._divide(jnp.where(self.free, force, 0.0))
         return x, self.stiffness * (times(self.jacobian, x) - bottom)
+
+
+class InverseRoot(_Condensed):
+    """For small matrices, with which a product costs less than a call of a triangular solve."""
+
+    LARGEST: ClassVar[int] = int(__import__("os").environ.get("LARGEST", 40))
+
+    matrix_diagonal: Array
+
+    @property
+    def is_convex(self) -> Array:
+        return jnp.isfinite(jnp.sum(self.root, axis=(0, 1)))
+
+    @property
+    def inverse_diagonal(self) -> Array:
+        return stored(jnp.sum(self.root**2, axis=0)) * self.free
+
+    def _divide(self, force: Array) -> Array:
+        return transpose_times(self.root, times(self.root, force))
+
+
+class Cholesky(_Condensed):
+    """It holds the upper factor, whose transpose has LAPACK's layout."""
+
+    @property
+    def is_convex(self) -> Array:
+        return jnp.isfinite(self.root[-1, -1])
+
+    def _divide(self, force: Array) -> Array:
+        divide = _each_lane(lambda root, force: cho_solve((root.T, True), force), force)
+        return divide(self.root, force)
+
+
+def _each_lane(function: Callable[..., Array], vector: Array) -> Callable[..., Array]:
+    return function if vector.ndim == 1 else jax.vmap(function, -1, -1)
 
 
 class Dense:
@@ -41,27 +75,44 @@ class Dense:
         return 0.1 * columns**2 * (rows + columns)
 
     @staticmethod
-    def factorise(system: System) -> DenseFactor:
+    def factorise(system: System) -> InverseRoot | Cholesky:
         jacobian, n = system.jacobian, len(system.pinned)
-        is_batch = jacobian.ndim > 2
+        is_batch, is_small = jacobian.ndim > 2, n <= InverseRoot.LARGEST
         keep = stored if is_batch else lambda tree: tree
         stiffness, free = keep((1 / system.softness, ~system.pinned))
         weighted = keep(jacobian * stiffness[:, None])
-        if is_batch and max(jacobian.shape[:2]) <= _LARGEST_VECTORISED:
-            # Written out, because XLA hands such a reduction to a library that is slow at it.
-            rows = zip(weighted, jacobian, strict=True)
-            matrix = sum((left[:, None] * right[None] for left, right in rows), system.hessian)
+        if is_batch and is_small:
+            matrix = _plus_products(system.hessian, weighted, jacobian)
         else:
             matrix = system.hessian + jnp.einsum("ki...,kj...->ij...", weighted, jacobian)
         identity = jnp.eye(n, dtype=matrix.dtype).reshape(n, n, *[1] * is_batch)
         matrix += identity * system.diagonal
         matrix = keep(jnp.where(free[:, None] & free[None], matrix, identity))
-        invert = _inverse_root_lapack
-        if is_batch:
-            small = n <= _LARGEST_VECTORISED
-            invert = _inverse_root_vectorised if small else jax.vmap(invert, -1, -1)
-        root = keep(invert(matrix) * free[None])
-        return DenseFactor(root, jacobian, stiffness, jnp.sum(matrix * identity, axis=0))
+        if not is_small:
+            root = _each_lane(lambda matrix: _cholesky(matrix.T).T, free)(matrix)
+            return Cholesky(root, jacobian, stiffness, free)
+        root = keep(_inverse_root_vectorised(matrix) if is_batch else _inverse_root_lapack(matrix))
+        return InverseRoot(root, jacobian, stiffness, free, jnp.sum(matrix * identity, axis=0))
+
+
+def _plus_products(matrix: Array, left: Array, right: Array) -> Array:
+    """Add left' right. It is written out, because XLA hands the sum to a library that is slow at
+    it, and in groups of rows, so that the code stays short."""
+
+    def add(matrix: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        return sum((a[:, None] * b[None] for a, b in zip(*rows, strict=True)), matrix), None
+
+    groups = -(-len(left) // _GROUP)
+    if groups <= 1:
+        return add(matrix, (left, right))[0]
+    size = -(-len(left) // groups)
+    spare = (0, groups * size - len(left)), (0, 0), (0, 0)
+    parts = [jnp.pad(part, spare).reshape(groups, size, *part.shape[1:]) for part in (left, right)]
+    return jax.lax.scan(add, matrix, tuple(parts))[0]
+
+
+def _cholesky(matrix: Array) -> Array:
+    return jnp.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def _inverse_root_vectorised(matrix: Array) -> Array:
@@ -84,5 +135,4 @@ def _inverse_root_vectorised(matrix: Array) -> Array:
 
 
 def _inverse_root_lapack(matrix: Array) -> Array:
-    root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-    return solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return solve_triangular(_cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)

@@ -103,6 +103,10 @@ def transpose_times(matrix: Matrix, vector: Array) -> Array:
     return stored(jnp.sum(matrix * vector[:, None], axis=0))
 
 
+def inner(left: Array, right: Array) -> Array:
+    return left @ right if left.ndim == 1 else jnp.sum(left * right, axis=0)
+
+
 def largest(values: Matrix, axis: int = 0) -> Array:
     """The largest magnitude, which is zero for no values."""
     if isinstance(values, Sparse):

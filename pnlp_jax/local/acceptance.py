@@ -13,7 +13,8 @@ from ..backend.trees import joined, replace
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..model.linearisation import Linearisation
-from ..model.model import Model
+from ..linalg.matrices import inner
+from ..model.instance import Instance
 from . import interior
 from .interior import Interior, Subproblem
 
@@ -37,11 +38,12 @@ class Filter(eqx.Module):
 
     @classmethod
     def empty(cls, theta: Array) -> "Filter":
-        return cls(jnp.full((2, _FILTER_SIZE), jnp.inf, theta.dtype), jnp.maximum(theta, 1.0))
+        pairs = jnp.full((2, _FILTER_SIZE, *theta.shape), jnp.inf, theta.dtype)
+        return cls(pairs, jnp.maximum(theta, 1.0))
 
     def admits(self, theta: Array, phi: Array) -> Array:
         is_worse = (theta > self.pairs[0]) & (phi > self.pairs[1])
-        return (theta <= _THETA_RANGE * self.first_theta) & ~jnp.any(is_worse)
+        return (theta <= _THETA_RANGE * self.first_theta) & ~jnp.any(is_worse, axis=0)
 
     def with_pair(self, pair: Array) -> "Filter":
         return replace(self, pairs=joined([pair[:, None], self.pairs[:, :-1]], 1))
@@ -53,11 +55,11 @@ class Merits(NamedTuple):
     penalty: Array  # phi once each row is stretched as far as it is violated
 
     @classmethod
-    def at(cls, model: Model, problem: Subproblem, point: Interior, f: Array, c: Array) -> "Merits":
+    def at(cls, nlp: Instance, problem: Subproblem, point: Interior, f: Array, c: Array) -> "Merits":
         barrier = interior.barrier_objective(problem, point.gaps, f)
-        stretches = jnp.stack([point.stretch, interior.row_values(model, point.gaps, c)])
+        stretches = jnp.stack([point.stretch, interior.row_values(nlp, point.gaps, c)])
         phi, penalty = barrier + jnp.sum(stretches * (stretches / problem.elasticity), axis=1) / 2
-        return cls(interior.infeasibility(model, problem, point, c), phi, penalty)
+        return cls(interior.infeasibility(nlp, problem, point, c), phi, penalty)
 
 
 class Verdict(NamedTuple):
@@ -82,7 +84,7 @@ class Standard(NamedTuple):
     @classmethod
     def of(
         cls,
-        model: Model,
+        nlp: Instance,
         problem: Subproblem,
         point: Interior,
         step: Interior,
@@ -93,13 +95,13 @@ class Standard(NamedTuple):
     ) -> "Standard":
         """The step changes the linearised constraints by `rows`."""
         c, stiffness = lin.value.c, 1 / problem.elasticity
-        merits = theta, phi, _ = Merits.at(model, problem, point, lin.value.f, c)
-        barrier_slope = lin.value.gradient @ step.x - point.y @ rows
-        barrier_slope += problem.mu * (problem.damping - 1 / point.gaps) @ step.gaps
-        slope = barrier_slope + (stiffness * point.stretch) @ step.stretch
-        pull = stiffness * interior.row_values(model, point.gaps, c)
-        penalty_slope = barrier_slope + pull @ interior.row_values(model, step.gaps, rows)
-        terms = jnp.abs(phi) + scale.f + jnp.abs(point.y) @ scale.c
+        merits = theta, phi, _ = Merits.at(nlp, problem, point, lin.value.f, c)
+        barrier_slope = inner(lin.value.gradient, step.x) - inner(point.y, rows)
+        barrier_slope += problem.mu * inner(problem.damping - 1 / point.gaps, step.gaps)
+        slope = barrier_slope + inner(stiffness * point.stretch, step.stretch)
+        pull = stiffness * interior.row_values(nlp, point.gaps, c)
+        penalty_slope = barrier_slope + inner(pull, interior.row_values(nlp, step.gaps, rows))
+        terms = jnp.abs(phi) + scale.f + inner(jnp.abs(point.y), scale.c)
         descent = jnp.maximum(-slope, 0.0) / problem.f_unit
         switches = (theta <= kept.first_theta / _THETA_RANGE) & (descent > 0)
         switch = jnp.where(switches, theta**_THETA_POWER / descent**_PHI_POWER, jnp.inf)
@@ -115,7 +117,7 @@ class Standard(NamedTuple):
             switch,
             _SHORTEST * shortest,
             jnp.stack(margins),
-            jnp.maximum(_THETA_GROWTH * theta, _ROW_ERROR * c.size),
+            jnp.maximum(_THETA_GROWTH * theta, _ROW_ERROR * len(c)),
         )
 
     def judge(self, new: Merits, length: Array) -> Verdict:

@@ -2,20 +2,20 @@
 
 These are the Fritz John equations with ``lam0 = 1``, which is the right gauge near a minimiser.
 Bounds take no rows: a variable at a bound is pinned, and its multiplier is read off the
-gradient. Everything here works on one point or on a trailing batch axis.
+gradient. Everything here works on one point or on lanes.
 """
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..backend.trees import replace
 from ..core.kkt import Weights
 from ..core.scaling import ResidualScale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import times, transpose_times
-from ..model.linearisation import Evaluation, Linearisation, along
-from ..model.model import Model
+from ..model.linearisation import Evaluation, Linearisation
+from ..model.instance import Instance
 
 
 class Iterate(eqx.Module):
@@ -26,13 +26,19 @@ class Iterate(eqx.Module):
     side: Array  # -1 or 1 for a variable pinned to its lower or upper bound, else 0
 
     @classmethod
-    def at(cls, model: Model, x: Array) -> "Iterate":
+    def at(cls, nlp: Instance, x: Array) -> "Iterate":
         """A guess of which only the variables are known."""
-        side = jnp.where(x <= model.lower, -1.0, jnp.where(x >= model.upper, 1.0, 0.0))
-        y = jnp.zeros(model.layout.constraints, x.dtype)
-        active = jnp.asarray(model.layout.is_equality)
-        x = jnp.clip(x, model.lower, model.upper)
+        side = jnp.where(x <= nlp.lower, -1.0, jnp.where(x >= nlp.upper, 1.0, 0.0))
+        y, active = nlp.full(0.0, nlp.layout.constraints), nlp.is_equality
+        x = jnp.clip(x, nlp.lower, nlp.upper)
         return cls(x, y, jnp.zeros_like(x), active, side.astype(x.dtype))
+
+    def within(self, nlp: Instance) -> "Iterate":
+        """An earlier solution as a guess. The bounds may have moved since, or its run failed."""
+        y, z = (jnp.where(jnp.isfinite(v), v, 0.0) for v in (self.y, self.z))
+        is_bounded = jnp.isfinite(jnp.where(self.side < 0, nlp.lower, nlp.upper))
+        point = replace(self, y=y, z=z, side=jnp.where(is_bounded, self.side, 0.0))
+        return release_and_pin(nlp, point, None)
 
     @property
     def weights(self) -> Weights:
@@ -52,15 +58,15 @@ class Outcome(eqx.Module):
     steps: Array
 
 
-def within_bounds(model: Model, x: Array) -> Array:
-    return jnp.clip(x, along(model.lower, x), along(model.upper, x))
+def within_bounds(nlp: Instance, x: Array) -> Array:
+    return jnp.clip(x, nlp.lower, nlp.upper)
 
 
-def violation(model: Model, c: Array) -> Array:
-    return jnp.where(model.layout.is_equality, jnp.abs(c), jnp.maximum(c, 0.0))
+def violation(is_equality: ArrayLike, c: Array) -> Array:
+    return jnp.where(is_equality, jnp.abs(c), jnp.maximum(c, 0.0))
 
 
-def release_and_pin(model: Model, point: Iterate, unit: ResidualScale | None) -> Iterate:
+def release_and_pin(nlp: Instance, point: Iterate, unit: ResidualScale | None) -> Iterate:
     """Release what has a multiplier of the wrong sign, or none; pin what has crossed a bound."""
     tolerances = Tolerances.of(point.x.dtype)
     weak_y = weak_z = margin = jnp.zeros(())
@@ -68,12 +74,12 @@ def release_and_pin(model: Model, point: Iterate, unit: ResidualScale | None) ->
         weak_y = tolerances.weak_multiplier * unit.y
         weak_z = tolerances.weak_multiplier * unit.gradient
         margin = tolerances.rounding * unit.x
-    lower, upper = along(model.lower, point.x), along(model.upper, point.x)
-    active = along(model.layout.is_equality, point.x) | (point.active & (point.y > weak_y))
+    lower, upper = nlp.lower, nlp.upper
+    active = nlp.is_equality | (point.active & (point.y > weak_y))
     side = jnp.where(point.side * point.z > weak_z, point.side, 0.0)
     side = jnp.where((point.x < lower - margin) | (lower == upper), -1.0, side)
     side = jnp.where(point.x > upper + margin, 1.0, side)
-    x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, within_bounds(model, point.x)))
+    x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, within_bounds(nlp, point.x)))
     y, z = jnp.where(active, point.y, 0.0), jnp.where(side != 0, point.z, 0.0)
     return Iterate(x, y, z, active, side)
 
@@ -87,9 +93,9 @@ def with_bound_multipliers(point: Iterate, gradient: Array) -> Iterate:
     return replace(point, z=jnp.where(point.side != 0, -gradient, 0.0))
 
 
-def with_right_signs(model: Model, point: Iterate) -> Iterate:
+def with_right_signs(nlp: Instance, point: Iterate) -> Iterate:
     """A bound that would have to pull holds nothing."""
-    pulls = (point.side * point.z < 0) & ~along(model.fixed, point.x)
+    pulls = (point.side * point.z < 0) & ~nlp.fixed
     return replace(point, z=jnp.where(pulls, 0.0, point.z))
 
 
@@ -99,24 +105,24 @@ def after_step(point: Iterate, lin: Linearisation, dx: Array, dy: Array) -> Iter
     return with_bound_multipliers(replace(point, x=point.x + dx, y=point.y + dy), gradient)
 
 
-def strictly_complementary(model: Model, point: Iterate, unit: ResidualScale) -> Array:
+def strictly_complementary(nlp: Instance, point: Iterate, unit: ResidualScale) -> Array:
     """Whether all that is held is held by a force. Only then may the second-order test ignore
     the directions that leave it."""
     weak = Tolerances.of(point.x.dtype).weak_multiplier
-    rows = point.active & ~along(model.layout.is_equality, point.x)
-    bounds = (point.side != 0) & ~along(model.fixed, point.x)
+    rows = point.active & ~nlp.is_equality
+    bounds = (point.side != 0) & ~nlp.fixed
     weak_rows = rows & ~(point.y > weak * unit.y)
     weak_bounds = bounds & ~(point.side * point.z > weak * unit.gradient)
     return ~jnp.any(weak_rows, axis=0) & ~jnp.any(weak_bounds, axis=0)
 
 
 def touching(
-    model: Model, point: Iterate, value: Evaluation, unit: ResidualScale
+    nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale
 ) -> tuple[Array, Array]:
     """The rows and the bounds that hold with equality, whether or not they carry a force."""
     tolerance = Tolerances.of(point.x.dtype).residual
     margin = tolerance * unit.x
-    side = jnp.where(point.x <= along(model.lower, point.x) + margin, -1.0, 0.0)
-    side = jnp.where(point.x >= along(model.upper, point.x) - margin, 1.0, side)
+    side = jnp.where(point.x <= nlp.lower + margin, -1.0, 0.0)
+    side = jnp.where(point.x >= nlp.upper - margin, 1.0, side)
     rows = point.active | (jnp.abs(value.c) <= tolerance * unit.c)
     return rows, jnp.where(point.side != 0, point.side, side).astype(point.x.dtype)

@@ -7,10 +7,10 @@ from jaxtyping import Array
 from ..backend.trees import replace, select
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import largest
+from ..linalg.matrices import inner, largest
 from ..linalg.system import Factor
 from ..model.linearisation import Linearisation
-from ..model.model import Model
+from ..model.instance import Instance
 from . import interior, line_search
 from .acceptance import Filter
 from .active_set import Iterate, violation
@@ -42,35 +42,35 @@ class Barrier(eqx.Module):
     closed: Array  # the latest guess of the active set
 
     @classmethod
-    def at(cls, model: Model, x: Array, reach: Array) -> "Barrier":
-        point, problem = interior.at_rest(model, x)
-        no, zero, empty = jnp.array(False), jnp.int32(0), Filter.empty(problem.mu)
+    def at(cls, nlp: Instance, x: Array, reach: Array) -> "Barrier":
+        point, problem = interior.at_rest(nlp, x)
+        no, zero, empty = nlp.full(False), nlp.full(0), Filter.empty(problem.mu)
         return cls(point, problem, empty, reach, reach, no, zero, no, no, zero, point.gaps < 0)
 
 
-def update_subproblem(model: Model, state: Barrier, lin: Linearisation, units: Units) -> Barrier:
+def update_subproblem(nlp: Instance, state: Barrier, lin: Linearisation, units: Units) -> Barrier:
     """Set up the first, go on to the next if this one is solved, or follow scales that grow."""
     point, problem, c, scale = state.point, state.problem, lin.value.c, units.scale
-    solved = state.is_stuck | interior.is_centred(model, problem, point, lin, scale)
+    solved = state.is_stuck | interior.is_centred(nlp, problem, point, lin, scale)
     solved &= state.has_begun
     lower = interior.with_lower_barrier(problem, scale)
     # f has done work only if it fell. Else the barrier would feed on the slopes that it climbs.
     descent = jnp.minimum(scale.slope, units.first_f - lin.value.f)
-    work = jnp.maximum(largest(point.y * violation(model, c)), descent)
+    work = jnp.maximum(largest(point.y * violation(nlp.is_equality, c)), descent)
     wanted = _SHARE_OF_WORK * state.reach**2 * work
     rises = (state.solved == 0) & (wanted > _OUTGROWN * problem.mu)
-    higher = replace(problem, mu=wanted, damping=interior.damping(model, point.gaps, scale))
+    higher = replace(problem, mu=wanted, damping=interior.damping(nlp, point.gaps, scale))
     onward = select(solved, lower, select(rises, higher, problem))
-    first = interior.begin(model, point.x, c, scale, state.reach)
+    first = interior.begin(nlp, point.x, c, scale, state.reach)
     point, fresh = select(state.has_begun, (point, onward), first)
     fresh = interior.rescaled(fresh, scale, c)
     # Were the rows to stay as soft while f steepens, it could tear them without limit.
     renews = ~state.has_begun | solved | rises | (fresh.force > _OUTGROWN * problem.force)
     point = replace(point, stretch=fresh.elasticity * point.y)
-    empty = Filter.empty(interior.infeasibility(model, fresh, point, c))
+    empty = Filter.empty(interior.infeasibility(nlp, fresh, point, c))
     return replace(
         select(renews, replace(state, point=point, problem=fresh, filter=empty), state),
-        has_begun=jnp.array(True),
+        has_begun=nlp.full(True),
         solved=state.solved + solved,
         has_fallen=solved,
         last_tries=state.last_tries + (solved & (lower.mu > problem.mu / 2)),
@@ -85,38 +85,39 @@ class Progress(eqx.Module):
 
 
 def step(
-    model: Model,
-    alpha: Array,
+    nlp: Instance,
     state: Barrier,
     lin: Linearisation,
     scale: Scale,
     unit: ResidualScale,
     factor: Factor,
     solution: tuple[Array, Array],
+    live: Array,
 ) -> tuple[Barrier, Progress]:
     """Search along the Newton direction, and say what the subproblems have shown so far."""
-    tolerances, problem, point = Tolerances.of(alpha.dtype), state.problem, state.point
-    direction = interior.direction(model, problem, point, *solution)
+    tolerances, problem, point = Tolerances.of(nlp.dtype), state.problem, state.point
+    direction = interior.direction(nlp, problem, point, *solution)
     found = line_search.search(
-        model, alpha, problem, point, direction, lin, scale, factor, state.filter, state.radius
+        nlp, problem, point, direction, lin, scale, factor, state.filter, state.radius, live
     )
     is_last, is_exhausted = state.last_tries > 0, state.last_tries > _LAST_TRIES
     closed = jnp.where(
         is_last,
-        interior.small_gaps(model, found.point, unit),
-        interior.closing_gaps(model, point, direction),
+        interior.small_gaps(nlp, found.point, unit),
+        interior.closing_gaps(nlp, point, direction),
     )
-    low_enough = jnp.where(jnp.all(closed == state.closed), _AGREED_BARRIER, _LATE_BARRIER)
+    has_settled = jnp.all(closed == state.closed, axis=0)
+    low_enough = jnp.where(has_settled, _AGREED_BARRIER, _LATE_BARRIER)
     # Once the pull of the violated rows dwarfs that of f, the point minimises their violation.
-    violated = violation(model, lin.value.c)
-    tension = jnp.abs(point.y) @ violated / jnp.maximum(scale.slope, problem.mu)
+    violated = violation(nlp.is_equality, lin.value.c)
+    tension = inner(jnp.abs(point.y), violated) / jnp.maximum(scale.slope, problem.mu)
     is_torn = tension > jnp.where(is_exhausted, 1.0, 1 / tolerances.last_step)
     is_torn &= largest(violated / problem.row_unit) > tolerances.residual
     moved = replace(
         state, **found._asdict(), closed=jnp.where(state.has_fallen, closed, state.closed)
     )
     return moved, Progress(
-        guess=interior.on_active_set(model, found.point, closed),
+        guess=interior.on_active_set(nlp, found.point, closed),
         is_ripe=state.has_fallen & (tension < 1) & (is_last | (problem.mu <= low_enough * scale.f)),
         is_infeasible=state.has_fallen & is_torn,
         is_exhausted=is_exhausted,

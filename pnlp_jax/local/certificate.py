@@ -5,22 +5,22 @@ from jaxtyping import Array
 
 from ..core.scaling import ResidualScale
 from ..linalg.matrices import largest
-from ..model.linearisation import Evaluation, along
-from ..model.model import Model
+from ..model.linearisation import Evaluation
+from ..model.instance import Instance
 from .active_set import Iterate
 
 
-def kkt_residual(model: Model, point: Iterate, value: Evaluation, unit: ResidualScale) -> Array:
+def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale) -> Array:
     """The largest relative error in the optimality conditions. A solution's is at most `tol`.
 
     It reads only the point, its multipliers, and the functions there. Large multipliers cannot
     loosen it: they count for little in the units, and their rounding counts as an error.
     """
     x, y, c = point.x, point.y, value.c
-    is_equality = along(model.layout.is_equality, x)
+    is_equality = nlp.is_equality
     # A bound answers for the gradient only if it is reached, and pushes the right way.
-    gap = jnp.where(point.side < 0, x - along(model.lower, x), along(model.upper, x) - x)
-    is_held = (point.side * value.gradient < -unit.rounding) | along(model.fixed, x)
+    gap = jnp.where(point.side < 0, x - nlp.lower, nlp.upper - x)
+    is_held = (point.side * value.gradient < -unit.rounding) | nlp.fixed
     imbalance = (jnp.abs(value.gradient) + unit.rounding) / unit.gradient
     stationarity = jnp.where(is_held, gap / unit.x, imbalance)
     # A row must hold, and with equality if it has a multiplier.

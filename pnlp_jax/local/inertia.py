@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..core.kkt import NewtonSystem
 from ..core.tolerances import Tolerances
 from ..linalg.system import Factor
-from ..model.model import Model
+from ..model.instance import Instance
 
 _FIRST_SHIFT = 1e-4
 _DECREASE, _INCREASE, _FIRST_INCREASE = 3.0, 8.0, 100.0
@@ -28,7 +28,7 @@ class Convexified(NamedTuple):
 
 
 def convexify(
-    model: Model,
+    nlp: Instance,
     system: NewtonSystem,
     least: Array,
     last: Array,
@@ -49,10 +49,14 @@ def convexify(
     def attempt(failed: Convexified) -> Convexified:
         shift = jnp.where(failed.tries == 1, second, growth * failed.shift)
         shift = jnp.where(failed.tries == 0, least, shift)
-        return Convexified(system.factorise(model, shift), shift, failed.tries + 1)
+        # A lane that is done gets the same factor again.
+        again = goes_on(failed)
+        shift = jnp.where(again, shift, failed.shift)
+        return Convexified(system.factorise(nlp, shift), shift, failed.tries + again)
 
     def goes_on(tried: Convexified) -> Array:
         has_room = (tried.tries < _MAX_TRIES) & (tried.shift < tolerances.divergence)
         return (tried.tries == 0) | insists & ~tried.factor.is_convex & has_room
 
-    return jax.lax.while_loop(goes_on, attempt, Convexified(old, least, jnp.int32(0)))
+    start = Convexified(old, least, nlp.full(0))
+    return jax.lax.while_loop(lambda tried: goes_on(tried).any(), attempt, start)

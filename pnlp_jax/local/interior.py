@@ -23,7 +23,7 @@ from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.linearisation import Linearisation
-from ..model.model import Model
+from ..model.instance import Instance
 from .active_set import Iterate, violation
 
 _FIRST_BARRIER = 0.3  # as a share of the objective's steepest change
@@ -57,52 +57,52 @@ class Subproblem(eqx.Module):
     force: Array  # the slope of f for which the elasticity was chosen
 
 
-def has_gap(model: Model) -> Array:
-    lower, upper = (jnp.isfinite(bound) & ~model.fixed for bound in (model.lower, model.upper))
-    return joined([lower, upper, jnp.asarray(~model.layout.is_equality)])
+def has_gap(nlp: Instance) -> Array:
+    lower, upper = (jnp.isfinite(bound) & ~nlp.fixed for bound in (nlp.lower, nlp.upper))
+    return joined([lower, upper, ~nlp.is_equality])
 
 
-def split(model: Model, vector: Array) -> list[Array]:
+def split(nlp: Instance, vector: Array) -> list[Array]:
     """The parts for the lower bounds, the upper bounds and the rows."""
-    n = model.layout.variables
+    n = nlp.layout.variables
     return [vector[:n], vector[n : 2 * n], vector[2 * n :]]
 
 
-def gaps_at(model: Model, x: Array, slack: Array) -> Array:
-    return jnp.where(has_gap(model), joined([x - model.lower, model.upper - x, slack]), 1.0)
+def gaps_at(nlp: Instance, x: Array, slack: Array) -> Array:
+    return jnp.where(has_gap(nlp), joined([x - nlp.lower, nlp.upper - x, slack]), 1.0)
 
 
-def push_inside(model: Model, x: Array, distance: Array) -> Array:
-    distance = jnp.minimum(distance, BOUND_PUSH * (model.upper - model.lower))
-    return jnp.clip(x, model.lower + distance, model.upper - distance)
+def push_inside(nlp: Instance, x: Array, distance: Array) -> Array:
+    distance = jnp.minimum(distance, BOUND_PUSH * (nlp.upper - nlp.lower))
+    return jnp.clip(x, nlp.lower + distance, nlp.upper - distance)
 
 
-def at_rest(model: Model, x: Array) -> tuple[Interior, Subproblem]:
+def at_rest(nlp: Instance, x: Array) -> tuple[Interior, Subproblem]:
     """Placeholders at x, until `begin` can read the scales there."""
-    y, one = jnp.zeros(model.layout.constraints, x.dtype), jnp.ones((), x.dtype)
-    gaps = jnp.ones(2 * x.size + y.size, x.dtype)
+    y, one = nlp.full(0.0, nlp.layout.constraints), nlp.full(1.0)
+    gaps = nlp.full(1.0, 2 * len(x) + len(y))
     return Interior(x, y, gaps, 0 * gaps, y), Subproblem(one, y + 1, 0 * gaps, one, y + 1, one, one)
 
 
 def begin(
-    model: Model, x: Array, c: Array, scale: Scale, reach: Array
+    nlp: Instance, x: Array, c: Array, scale: Scale, reach: Array
 ) -> tuple[Interior, Subproblem]:
     """The first subproblem, and a point on its central path as far as the duals go.
 
     The barrier goes by the slope of f, which in a fine discretisation is far below its curvature.
     That counts only as far as violated rows will push the point up against it.
     """
-    (point, problem), counts, tolerances = at_rest(model, x), has_gap(model), Tolerances.of(x.dtype)
-    push = jnp.minimum(jnp.sum(violation(model, c) / scale.c), 1.0)
+    (point, problem), counts, tolerances = at_rest(nlp, x), has_gap(nlp), Tolerances.of(x.dtype)
+    push = jnp.minimum(jnp.sum(violation(nlp.is_equality, c) / scale.c, axis=0), 1.0)
     least = jnp.maximum(tolerances.term_floor * push, tolerances.last_step) * scale.f
     mu = _FIRST_BARRIER * reach**2 * jnp.maximum(scale.slope, least)
-    gaps = gaps_at(model, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * reach * scale.c))
+    gaps = gaps_at(nlp, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * reach * scale.c))
     point = replace(point, gaps=gaps, duals=jnp.where(counts, mu / gaps, 0.0))
-    return point, replace(problem, mu=mu, least_f=mu, damping=damping(model, gaps, scale))
+    return point, replace(problem, mu=mu, least_f=mu, damping=damping(nlp, gaps, scale))
 
 
-def damping(model: Model, gaps: Array, scale: Scale) -> Array:
-    lower, upper, rows = split(model, has_gap(model))
+def damping(nlp: Instance, gaps: Array, scale: Scale) -> Array:
+    lower, upper, rows = split(nlp, has_gap(nlp))
     one_sided = joined([lower & ~upper, upper & ~lower, rows])
     return jnp.where(one_sided, _DAMPING / (gaps + joined([scale.x, scale.x, scale.c])), 0.0)
 
@@ -113,37 +113,37 @@ def rescaled(problem: Subproblem, scale: Scale, c: Array) -> Subproblem:
     return replace(problem, elasticity=elasticity, row_unit=row_unit, f_unit=scale.f, force=force)
 
 
-def row_values(model: Model, gaps: Array, c: Array) -> Array:
-    return c + jnp.where(model.layout.is_equality, 0.0, split(model, gaps)[2])
+def row_values(nlp: Instance, gaps: Array, c: Array) -> Array:
+    return c + jnp.where(nlp.is_equality, 0.0, split(nlp, gaps)[2])
 
 
-def infeasibility(model: Model, problem: Subproblem, point: Interior, c: Array) -> Array:
+def infeasibility(nlp: Instance, problem: Subproblem, point: Interior, c: Array) -> Array:
     """WB's theta, less what is rounding."""
     noise = Tolerances.of(c.dtype).noise * (1 + jnp.abs(c) / problem.row_unit)
-    errors = jnp.abs(row_values(model, point.gaps, c) - point.stretch) / problem.row_unit
-    return jnp.sum(jnp.maximum(errors - noise, 0.0))
+    errors = jnp.abs(row_values(nlp, point.gaps, c) - point.stretch) / problem.row_unit
+    return jnp.sum(jnp.maximum(errors - noise, 0.0), axis=0)
 
 
 def barrier_objective(problem: Subproblem, gaps: Array, f: Array) -> Array:
     """WB's phi, without the cost of the stretch."""
-    return f + problem.mu * jnp.sum(problem.damping * gaps - jnp.log(gaps))
+    return f + problem.mu * jnp.sum(problem.damping * gaps - jnp.log(gaps), axis=0)
 
 
-def restored(model: Model, problem: Subproblem, point: Interior, c: Array) -> Interior:
+def restored(nlp: Instance, problem: Subproblem, point: Interior, c: Array) -> Interior:
     """WB's restoration phase takes one step here: stretch each row as far as it is violated."""
-    stretch = row_values(model, point.gaps, c)
-    y = jnp.where(model.layout.is_equality, stretch / problem.elasticity, point.y)
+    stretch = row_values(nlp, point.gaps, c)
+    y = jnp.where(nlp.is_equality, stretch / problem.elasticity, point.y)
     return replace(point, stretch=stretch, y=y)
 
 
 def is_centred(
-    model: Model, problem: Subproblem, point: Interior, lin: Linearisation, scale: Scale
+    nlp: Instance, problem: Subproblem, point: Interior, lin: Linearisation, scale: Scale
 ) -> Array:
     """Whether the barrier problem is solved as nearly as its `mu` deserves: WB (7)."""
     noise, allowed = Tolerances.of(scale.x.dtype).noise, _CENTRED * problem.mu
-    lower, upper, _ = split(model, point.duals - problem.mu * problem.damping)
-    imbalance = jnp.where(model.fixed, 0.0, lin.value.gradient - lower + upper)
-    errors = row_values(model, point.gaps, lin.value.c) - problem.elasticity * point.y
+    lower, upper, _ = split(nlp, point.duals - problem.mu * problem.damping)
+    imbalance = jnp.where(nlp.fixed, 0.0, lin.value.gradient - lower + upper)
+    errors = row_values(nlp, point.gaps, lin.value.c) - problem.elasticity * point.y
     row_size = scale.c + jnp.abs(lin.value.c)
     return (
         (largest(imbalance * scale.x) <= allowed + noise * scale.terms)
@@ -169,72 +169,72 @@ class Equations(eqx.Module):
     least_shift: Array
 
 
-def _row_target(model: Model, problem: Subproblem, point: Interior) -> Array:
+def _row_target(nlp: Instance, problem: Subproblem, point: Interior) -> Array:
     """The slacks' change, were the multipliers to stay as they are."""
-    slack, dual, damping = (split(model, v)[2] for v in (point.gaps, point.duals, problem.damping))
+    slack, dual, damping = (split(nlp, v)[2] for v in (point.gaps, point.duals, problem.damping))
     change = (problem.mu - slack * (point.y + problem.mu * damping)) / dual
-    return jnp.where(model.layout.is_equality, 0.0, change)
+    return jnp.where(nlp.is_equality, 0.0, change)
 
 
 def equations(
-    model: Model, problem: Subproblem, point: Interior, lin: Linearisation, scale: Scale
+    nlp: Instance, problem: Subproblem, point: Interior, lin: Linearisation, scale: Scale
 ) -> Equations:
     """WB (13), with the gaps and their duals eliminated."""
-    counts, relative_mu = has_gap(model), problem.mu / scale.f
+    counts, relative_mu = has_gap(nlp), problem.mu / scale.f
     noise = Tolerances.of(scale.x.dtype).noise
-    lower, upper, _ = split(model, point.duals / point.gaps)
-    softness = split(model, jnp.where(counts, point.gaps / point.duals, 0.0))[2]
+    lower, upper, _ = split(nlp, point.duals / point.gaps)
+    softness = split(nlp, jnp.where(counts, point.gaps / point.duals, 0.0))[2]
     softness += problem.elasticity
-    pull = split(model, jnp.where(counts, problem.mu * (1 / point.gaps - problem.damping), 0.0))
-    errors = row_values(model, point.gaps, lin.value.c) - problem.elasticity * point.y
+    pull = split(nlp, jnp.where(counts, problem.mu * (1 / point.gaps - problem.damping), 0.0))
+    errors = row_values(nlp, point.gaps, lin.value.c) - problem.elasticity * point.y
     return Equations(
-        Weights(softness, lower + upper, model.fixed),
+        Weights(softness, lower + upper, nlp.fixed),
         top=pull[0] - pull[1] - lin.value.gradient,
-        bottom=-errors - _row_target(model, problem, point),
+        bottom=-errors - _row_target(nlp, problem, point),
         least_shift=_STEP_DAMPING * relative_mu + noise,
     )
 
 
-def gap_changes(model: Model, point: Interior, dx: Array, dy: Array) -> Array:
+def gap_changes(nlp: Instance, point: Interior, dx: Array, dy: Array) -> Array:
     """Those that a solution of the Newton system brings, without the pull to the central path."""
-    slack, dual = (split(model, v)[2] for v in (point.gaps, point.duals))
-    return jnp.where(has_gap(model), joined([dx, -dx, -slack / dual * dy]), 0.0)
+    slack, dual = (split(nlp, v)[2] for v in (point.gaps, point.duals))
+    return jnp.where(has_gap(nlp), joined([dx, -dx, -slack / dual * dy]), 0.0)
 
 
-def direction(model: Model, problem: Subproblem, point: Interior, dx: Array, dy: Array) -> Interior:
+def direction(nlp: Instance, problem: Subproblem, point: Interior, dx: Array, dy: Array) -> Interior:
     """The whole step: WB (12)."""
-    gaps = gap_changes(model, point, dx, dy)
-    gaps += jnp.pad(_row_target(model, problem, point), (2 * dx.size, 0))
+    gaps = gap_changes(nlp, point, dx, dy)
+    gaps += joined([nlp.full(0.0, 2 * len(dx)), _row_target(nlp, problem, point)])
     duals = (problem.mu - point.duals * gaps) / point.gaps - point.duals
     stretch = problem.elasticity * (point.y + dy) - point.stretch
-    return Interior(dx, dy, gaps, jnp.where(has_gap(model), duals, 0.0), stretch)
+    return Interior(dx, dy, gaps, jnp.where(has_gap(nlp), duals, 0.0), stretch)
 
 
-def with_duals(model: Model, problem: Subproblem, point: Interior, duals: Array) -> Interior:
+def with_duals(nlp: Instance, problem: Subproblem, point: Interior, duals: Array) -> Interior:
     """Duals within a wide band around the central path, WB (16), and the multipliers to match."""
     central = problem.mu / point.gaps
-    duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD) * has_gap(model)
-    rows = split(model, duals - problem.mu * problem.damping)[2]
-    return replace(point, duals=duals, y=jnp.where(model.layout.is_equality, point.y, rows))
+    duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD) * has_gap(nlp)
+    rows = split(nlp, duals - problem.mu * problem.damping)[2]
+    return replace(point, duals=duals, y=jnp.where(nlp.is_equality, point.y, rows))
 
 
-def closing_gaps(model: Model, point: Interior, step: Interior) -> Array:
+def closing_gaps(nlp: Instance, point: Interior, step: Interior) -> Array:
     """Those that fall faster than their duals as the barrier falls. No unit enters this guess of
     the active set (El-Bakry, Tapia and Zhang, SIAM Review 36, 1994)."""
-    return has_gap(model) & (step.gaps / point.gaps < step.duals / point.duals)
+    return has_gap(nlp) & (step.gaps / point.gaps < step.duals / point.duals)
 
 
-def small_gaps(model: Model, point: Interior, unit: ResidualScale) -> Array:
+def small_gaps(nlp: Instance, point: Interior, unit: ResidualScale) -> Array:
     """Those that leave a smaller residual by closing than by losing their duals."""
     gaps = point.gaps / joined([unit.x, unit.x, unit.c])
-    return has_gap(model) & (gaps < point.duals / joined([unit.gradient, unit.gradient, unit.y]))
+    return has_gap(nlp) & (gaps < point.duals / joined([unit.gradient, unit.gradient, unit.y]))
 
 
-def on_active_set(model: Model, point: Interior, closed: Array) -> Iterate:
-    lower, upper, rows = split(model, closed)
-    below, above, _ = split(model, point.gaps)
-    side = jnp.where(upper & (~lower | (above < below)), 1.0, -1.0 * (lower | model.fixed))
-    x = jnp.where(side < 0, model.lower, jnp.where(side > 0, model.upper, point.x))
-    pushes, is_equality = split(model, point.duals), model.layout.is_equality
+def on_active_set(nlp: Instance, point: Interior, closed: Array) -> Iterate:
+    lower, upper, rows = split(nlp, closed)
+    below, above, _ = split(nlp, point.gaps)
+    side = jnp.where(upper & (~lower | (above < below)), 1.0, -1.0 * (lower | nlp.fixed))
+    x = jnp.where(side < 0, nlp.lower, jnp.where(side > 0, nlp.upper, point.x))
+    pushes, is_equality = split(nlp, point.duals), nlp.is_equality
     y = jnp.where(is_equality, point.y, jnp.where(rows, pushes[2], 0.0))
     return Iterate(x, y, pushes[1] - pushes[0], rows | is_equality, side.astype(x.dtype))

@@ -5,10 +5,10 @@ and Newton's method on that set finishes (`polish`). Both phases share one loop,
 that takes the Hessian of the user's functions, or factorises, is compiled anew.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..backend.control import either
 from ..backend.fusion import keeping_loop_apart
 from ..backend.trees import replace, select
 from ..core import kkt
@@ -19,8 +19,8 @@ from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.krylov import Refined
 from ..linalg.matrices import largest
-from ..model.linearisation import Linearisation, linearise
-from ..model.model import Model
+from ..model.linearisation import Linearisation
+from ..model.instance import Instance
 from . import active_set, barrier, interior, polish, units
 from .active_set import Iterate
 from .certificate import kkt_residual
@@ -35,66 +35,73 @@ _POLISH_REACH = 0.5
 _REFINEMENTS = 30
 
 
-def iterate(model: Model, alpha: Array, tol: ArrayLike, state: State) -> State:
-    point, lin = _linearise(model, alpha, state)
-    return jax.lax.cond(
-        keeping_loop_apart(lin.is_finite()),
-        lambda: _step(model, alpha, tol, state, point, lin),
-        lambda: retreat(model, state, point.x, lin),
+def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
+    """Lanes that are not `live` stay as they are, and prolong no inner loop."""
+    point, lin = _linearise(nlp, state)
+    is_finite = keeping_loop_apart(lin.is_finite())
+    return either(
+        is_finite,
+        lambda state: _step(nlp, tol, state, point, lin, live & is_finite),
+        lambda state: retreat(nlp, state, point.x, lin),
+        state,
+        among=live,
     )
 
 
 def _step(
-    model: Model, alpha: Array, tol: ArrayLike, state: State, point: Iterate, lin: Linearisation
+    nlp: Instance, tol: ArrayLike, state: State, point: Iterate, lin: Linearisation, live: Array
 ) -> State:
-    state, unit = _measure_scales(model, state, point, lin)
-    state = _report(model, state, point, lin, unit)
+    state, unit = _measure_scales(nlp, state, point, lin)
+    state = _report(nlp, state, point, lin, unit)
     converged = _has_converged(state, tol)
-    state = _update_barrier(model, state, lin)
-    equations = _equations(model, state, lin, converged)
-    state, factored, solution = _newton_direction(model, state, lin, equations, converged)
-    state = jax.lax.cond(
+    state = _update_barrier(nlp, state, lin)
+    equations = _equations(nlp, state, lin, converged)
+    state, factored, solution = _newton_direction(nlp, state, lin, equations, converged, live)
+    is_inside = live & ~state.is_polishing
+    moved = either(
         state.is_polishing,
-        lambda: _polish_step(model, state, lin, unit, factored, solution, converged),
-        lambda: _barrier_step(model, alpha, state, lin, unit, solution),
+        lambda state: _polish_step(nlp, state, lin, unit, factored, solution, converged),
+        lambda state: _barrier_step(nlp, state, lin, unit, factored, solution, is_inside),
+        replace(state, factor=None),
+        among=live,
     )
-    return replace(state, last_finite_x=point.x, setbacks=jnp.int32(0))
+    return replace(moved, factor=state.factor, last_finite_x=point.x, setbacks=nlp.full(0))
 
 
-def _linearise(model: Model, alpha: Array, state: State) -> tuple[Iterate, Linearisation]:
-    inner = replace(Iterate.at(model, state.barrier.point.x), y=state.barrier.point.y)
+def _linearise(nlp: Instance, state: State) -> tuple[Iterate, Linearisation]:
+    inner = replace(Iterate.at(nlp, state.barrier.point.x), y=state.barrier.point.y)
     point = select(state.is_polishing, state.polish.point, inner)
-    return point, linearise(model, point.x, point.y, alpha, sparse=True)
+    return point, nlp.linearise(point.x, point.y)
 
 
 def _measure_scales(
-    model: Model, state: State, point: Iterate, lin: Linearisation
+    nlp: Instance, state: State, point: Iterate, lin: Linearisation
 ) -> tuple[State, ResidualScale]:
     problem, has_begun = state.barrier.problem, state.barrier.has_begun
     # The slopes beside a singular bound are huge, and say nothing of the other variables.
-    is_inset = (point.side != 0) & (point.x != model.lower) & (point.x != model.upper)
+    is_inset = (point.side != 0) & (point.x != nlp.lower) & (point.x != nlp.upper)
     least_f = (
         jnp.where(state.is_polishing, problem.mu, jnp.maximum(problem.mu, problem.least_f))
         * has_begun
     )
     restart = ~state.is_polishing & ~has_begun
     measured, unit = units.measure(
-        model, state.units, point.x, point.y, lin.without(is_inset), least_f, restart
+        nlp, state.units, point.x, point.y, lin.without(is_inset), least_f, restart
     )
     return replace(state, units=measured), unit
 
 
 def _report(
-    model: Model, state: State, point: Iterate, lin: Linearisation, unit: ResidualScale
+    nlp: Instance, state: State, point: Iterate, lin: Linearisation, unit: ResidualScale
 ) -> State:
     point = active_set.hold_violated(point, lin.value, unit)
     point = active_set.with_bound_multipliers(point, lin.value.gradient)
-    touching, touching_side = active_set.touching(model, point, lin.value, unit)
+    touching, touching_side = active_set.touching(nlp, point, lin.value, unit)
     outcome = replace(
         state.outcome,
-        point=active_set.with_right_signs(model, point),
+        point=active_set.with_right_signs(nlp, point),
         f=lin.value.f,
-        residual=kkt_residual(model, point, lin.value, unit),
+        residual=kkt_residual(nlp, point, lin.value, unit),
         touching=touching,
         touching_side=touching_side,
         steps=state.outcome.steps + 1,
@@ -109,32 +116,32 @@ def _has_converged(state: State, tol: ArrayLike) -> Array:
     )
 
 
-def _update_barrier(model: Model, state: State, lin: Linearisation) -> State:
-    updated = barrier.update_subproblem(model, state.barrier, lin, state.units)
+def _update_barrier(nlp: Instance, state: State, lin: Linearisation) -> State:
+    updated = barrier.update_subproblem(nlp, state.barrier, lin, state.units)
     return replace(state, barrier=select(state.is_polishing, state.barrier, updated))
 
 
-def _equations(model: Model, state: State, lin: Linearisation, converged: Array) -> Equations:
+def _equations(nlp: Instance, state: State, lin: Linearisation, converged: Array) -> Equations:
     scale, inner = state.units.scale, state.barrier
     return select(
         state.is_polishing,
         polish.equations(state.polish, lin, scale, converged),
-        interior.equations(model, inner.problem, inner.point, lin, scale),
+        interior.equations(nlp, inner.problem, inner.point, lin, scale),
     )
 
 
 def _newton_direction(
-    model: Model, state: State, lin: Linearisation, equations: Equations, converged: Array
+    nlp: Instance, state: State, lin: Linearisation, equations: Equations, converged: Array, live: Array
 ) -> tuple[State, Convexified, Refined]:
     tolerances, is_surveying = (
-        Tolerances.of(model.dtype),
+        Tolerances.of(nlp.dtype),
         state.is_polishing & state.polish.is_surveying,
     )
     system = NewtonSystem.assemble(lin, state.units.scale, equations.weights)
-    insists = ~state.is_polishing | is_surveying
+    insists = live & (~state.is_polishing | is_surveying)
     unit = state.units.scale.typical_f
     factored = convexify(
-        model,
+        nlp,
         system,
         equations.least_shift,
         state.last_shift / unit,
@@ -143,6 +150,7 @@ def _newton_direction(
         state.factor,
     )
     accuracy = jnp.where(converged, tolerances.balance, tolerances.step_accuracy)
+    accuracy = jnp.where(live, accuracy, jnp.inf)
     solution = system.solve(
         factored.factor, equations.top, equations.bottom, accuracy, _REFINEMENTS, factored.shift
     )
@@ -152,7 +160,7 @@ def _newton_direction(
 
 
 def _polish_step(
-    model: Model,
+    nlp: Instance,
     state: State,
     lin: Linearisation,
     unit: ResidualScale,
@@ -163,49 +171,50 @@ def _polish_step(
     """End at a strict minimiser, survey any other solution, or else step on."""
     scale, has_begun, is_convex = state.units.scale, state.barrier.has_begun, factored.was_convex
     curvature = kkt.least_curvature(scale, solution)
-    is_strict = is_convex & polish.is_strict(model, state.polish, unit, curvature)
+    is_strict = is_convex & polish.is_strict(nlp, state.polish, unit, curvature)
     warm_reach = _WARM_REACH * state.barrier.reach * unit.x
     reach = jnp.where(has_begun, _POLISH_REACH * state.units.size, warm_reach)
     change = jnp.where(is_convex, solution.x, 0.0), jnp.where(is_convex, solution.y, 0.0)
-    onward, failed = polish.step(model, state.polish, lin, scale, unit, change, reach)
-    failed |= ~is_convex & (state.outcome.residual > Tolerances.of(model.dtype).residual)
+    onward, failed = polish.step(nlp, state.polish, lin, scale, unit, change, reach)
+    failed |= ~is_convex & (state.outcome.residual > Tolerances.of(nlp.dtype).residual)
     # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.
     failed = jnp.where(converged, ~is_strict & ~has_begun, failed)
     status = jnp.where(state.polish.is_surveying, UNPROVEN, RUNNING)
     state = replace(
         state,
-        polish=select(converged, replace(state.polish, is_surveying=jnp.array(True)), onward),
+        polish=select(converged, replace(state.polish, is_surveying=nlp.full(True)), onward),
         outcome=replace(state.outcome, kind=classify_minimiser(is_strict)),
     )
     state = state.with_status(jnp.where(converged & is_strict, Status.SUCCESS, status))
-    return state.leaving_polish(model, failed)
+    return state.leaving_polish(nlp, failed)
 
 
 def _barrier_step(
-    model: Model,
-    alpha: Array,
+    nlp: Instance,
     state: State,
     lin: Linearisation,
     unit: ResidualScale,
+    factored: Convexified,
     solution: Refined,
+    live: Array,
 ) -> State:
     scale = state.units.scale
     moved, progress = barrier.step(
-        model, alpha, state.barrier, lin, scale, unit, state.factor, (solution.x, solution.y)
+        nlp, state.barrier, lin, scale, unit, factored.factor, (solution.x, solution.y), live
     )
     status = jnp.where(progress.is_exhausted, Status.STALLED, RUNNING)
     status = jnp.where(progress.is_infeasible, Status.INFEASIBLE, status)
     status = jnp.where(
-        _has_diverged(model, state, lin, progress.is_exhausted), Status.UNBOUNDED, status
+        _has_diverged(nlp, state, lin, progress.is_exhausted), Status.UNBOUNDED, status
     )
     guess = Polish.at(progress.guess)
     state = replace(state, is_polishing=progress.is_ripe, polish=guess, barrier=moved)
     return state.with_status(status)
 
 
-def _has_diverged(model: Model, state: State, lin: Linearisation, is_exhausted: Array) -> Array:
+def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted: Array) -> Array:
     """Whether x or -f has outgrown its start beyond all reason, at a nearly feasible point."""
-    tolerances, known, x = Tolerances.of(model.dtype), state.units, state.barrier.point.x
+    tolerances, known, x = Tolerances.of(nlp.dtype), state.units, state.barrier.point.x
     growth = largest(x / jnp.maximum(known.first_size, 1.0))
     fall = (known.first_f - lin.value.f) / jnp.maximum(known.first_terms, 1.0)
     # In float32, fourth powers of x overflow before it has grown by that much.
@@ -216,5 +225,5 @@ def _has_diverged(model: Model, state: State, lin: Linearisation, is_exhausted: 
     # Along exp(-u) the objective underflows long before x overflows, and then looks flat.
     has_faded = (known.scale.terms > 0) & (known.scale.terms < jnp.finfo(x.dtype).tiny ** 0.75)
     diverged |= has_faded & (lin.value.f > 0) & (growth > 1)
-    violated = largest(active_set.violation(model, lin.value.c) / known.scale.c)
+    violated = largest(active_set.violation(nlp.is_equality, lin.value.c) / known.scale.c)
     return diverged & (violated <= tolerances.short_step)

@@ -16,7 +16,7 @@ from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.linearisation import Linearisation
-from ..model.model import Model
+from ..model.instance import Instance
 from . import active_set
 from .active_set import Iterate
 from .interior import Equations
@@ -37,8 +37,8 @@ class Polish(eqx.Module):
 
     @classmethod
     def at(cls, point: Iterate) -> "Polish":
-        unknown = jnp.full((), jnp.inf, point.x.dtype)
-        return cls(point, unknown, jnp.int32(0), jnp.int32(0), jnp.array(False))
+        zero = jnp.zeros(point.x.shape[1:], jnp.int32)
+        return cls(point, jnp.full(zero.shape, jnp.inf, point.x.dtype), zero, zero, zero > 0)
 
 
 def has_converged(state: Polish, residual: Array, tol: ArrayLike, is_last_try: Array) -> Array:
@@ -62,17 +62,17 @@ def equations(state: Polish, lin: Linearisation, scale: Scale, converged: Array)
     return select(converged, test, Equations(weights, -value.gradient, -value.c, shift))
 
 
-def is_strict(model: Model, state: Polish, unit: ResidualScale, curvature: Array) -> Array:
+def is_strict(nlp: Instance, state: Polish, unit: ResidualScale, curvature: Array) -> Array:
     """Whether the second-order sufficient conditions hold, given the least curvature."""
     is_curved = curvature > Tolerances.of(curvature.dtype).strict_curvature
     is_regular = (state.slow_steps < _SLOW_BUT_REGULAR) & ~state.is_surveying
     # Short of rest, the curvature may be that beside an inflection.
     is_regular &= state.last_length <= Tolerances.of(curvature.dtype).short_step
-    return is_curved & is_regular & active_set.strictly_complementary(model, state.point, unit)
+    return is_curved & is_regular & active_set.strictly_complementary(nlp, state.point, unit)
 
 
 def step(
-    model: Model,
+    nlp: Instance,
     state: Polish,
     lin: Linearisation,
     scale: Scale,
@@ -85,11 +85,11 @@ def step(
     # With no slope in f the multipliers are exactly zero, which rounding would hide.
     is_level = largest(lin.objective_gradient(point.y) * scale.x) <= tolerances.flat * scale.f
     dy = jnp.where(is_level & (largest(dx / scale.x) < tolerances.short_step), -point.y, dy)
-    moved = active_set.release_and_pin(model, active_set.after_step(point, lin, dx, dy), unit)
+    moved = active_set.release_and_pin(nlp, active_set.after_step(point, lin, dx, dy), unit)
     # A variable that is held just off a singular bound stays there.
     moved = replace(moved, x=jnp.where(moved.side * point.side > 0, point.x, moved.x))
     length = largest(dx / unit.x)
     shrinks = length < 0.97 * state.last_length
     slow_steps = state.slow_steps + (shrinks & (length > 0.3 * state.last_length))
     onward = Polish(moved, length, state.strikes + ~shrinks, slow_steps, state.is_surveying)
-    return onward, (onward.strikes > _MAX_STRIKES) | ~jnp.all(jnp.abs(dx) <= reach)
+    return onward, (onward.strikes > _MAX_STRIKES) | ~jnp.all(jnp.abs(dx) <= reach, axis=0)

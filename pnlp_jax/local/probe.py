@@ -11,8 +11,7 @@ from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..linalg.system import Factor
-from ..model.linearisation import evaluate
-from ..model.model import Model
+from ..model.instance import Instance
 from .active_set import Outcome, violation, within_bounds
 
 _DISTANCES = (1e-1, 1e-2, 3e-4)
@@ -46,11 +45,12 @@ def _soft_directions(factor: Factor, scale: Scale, size: Array) -> tuple[Array, 
 
 
 def probe(
-    model: Model, alpha: Array, outcome: Outcome, scale: Scale, size: Array, factor: Factor
+    nlp: Instance, outcome: Outcome, scale: Scale, size: Array, factor: Factor
 ) -> Escape:
     """Step out along soft directions, and let the rest settle, so as to follow a curved valley.
 
-    Distances are shares of `size`. The `factor` is that of the active set, made convex.
+    Distances are shares of `size`. The `factor` is that of the active set, made convex. There
+    are no lanes here.
     """
     point, f = outcome.point, outcome.f
     tolerances = Tolerances.of(f.dtype)
@@ -60,8 +60,8 @@ def probe(
     def best_gain(distance: Array, direction: Array, force: Array) -> tuple[Array, Array]:
         def settle(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, best, best_x = carry
-            value = evaluate(model, x, point.y, alpha)
-            error = jnp.where(point.active, jnp.abs(value.c), violation(model, value.c))
+            value = nlp.evaluate(x, point.y)
+            error = jnp.where(point.active, jnp.abs(value.c), violation(nlp.is_equality, value.c))
             # The violation that remains must not be what pays for the gain.
             doubt = 2 * jnp.abs(point.y) @ (error + 4 * tolerances.eps * scale.c)
             gain, away = f - value.f - doubt - noise, largest((x - point.x) / size)
@@ -70,10 +70,10 @@ def probe(
             # Newton's step, less what would move along the direction.
             dx = factor.solve(-value.gradient, -value.c)[0]
             dx -= direction * (force @ dx) / (force @ direction)
-            onward = within_bounds(model, x + jnp.where(jnp.isfinite(dx), dx, 0.0))
+            onward = within_bounds(nlp, x + jnp.where(jnp.isfinite(dx), dx, 0.0))
             return onward, jnp.where(better, gain, best), jnp.where(better, x, best_x)
 
-        start = within_bounds(model, point.x + distance * direction)
+        start = within_bounds(nlp, point.x + distance * direction)
         return jax.lax.fori_loop(0, _SETTLING_STEPS, settle, (start, jnp.zeros_like(f), start))[1:]
 
     distances = np.outer([1, -1], _DISTANCES).astype(f.dtype).ravel()

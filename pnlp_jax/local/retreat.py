@@ -8,7 +8,7 @@ from ..backend.trees import replace
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..model.linearisation import Linearisation
-from ..model.model import Model
+from ..model.instance import Instance
 from . import interior
 from .state import RUNNING, State
 
@@ -16,15 +16,15 @@ _MAX_SETBACKS = 12
 _MAX_NUDGES, _FIRST_NUDGE = 4, 1e-3
 
 
-def retreat(model: Model, state: State, x: Array, lin: Linearisation) -> State:
+def retreat(nlp: Instance, state: State, x: Array, lin: Linearisation) -> State:
     """A polish gets two tries. A guess whose values are not finite themselves gets none."""
     setbacks, has_begun = state.setbacks, state.barrier.has_begun
     back = _along_last_step(state, x)
-    inner = jnp.where(has_begun, back, _nudged(model, x, setbacks))
-    has_values = jnp.isfinite(lin.value.f) & jnp.isfinite(lin.value.c).all()
+    inner = jnp.where(has_begun, back, _nudged(nlp, x, setbacks))
+    has_values = jnp.isfinite(lin.value.f) & jnp.isfinite(lin.value.c).all(axis=0)
     allowed = jnp.where(has_begun, _MAX_SETBACKS, _MAX_NUDGES * (has_values | (setbacks > 0)))
     gives_up = ~state.is_polishing & (setbacks >= allowed)
-    abandons = state.is_polishing & ((setbacks > 1) | jnp.isnan(state.last_finite_x).any())
+    abandons = state.is_polishing & ((setbacks > 1) | jnp.isnan(state.last_finite_x).any(axis=0))
     state = replace(
         state.with_barrier_at(jnp.where(state.is_polishing, state.barrier.point.x, inner)),
         polish=replace(state.polish, point=replace(state.polish.point, x=back)),
@@ -32,7 +32,7 @@ def retreat(model: Model, state: State, x: Array, lin: Linearisation) -> State:
         setbacks=jnp.where(abandons, 0, setbacks + 1),
     )
     state = state.with_status(jnp.where(gives_up, Status.NONFINITE, RUNNING))
-    return state.leaving_polish(model, abandons)
+    return state.leaving_polish(nlp, abandons)
 
 
 def _along_last_step(state: State, x: Array) -> Array:
@@ -45,8 +45,8 @@ def _along_last_step(state: State, x: Array) -> Array:
     return x + jnp.where(jnp.isfinite(back), back, 0.0)
 
 
-def _nudged(model: Model, x: Array, count: Array) -> Array:
+def _nudged(nlp: Instance, x: Array, count: Array) -> Array:
     """At the start there is no way back, so a fixed direction is tried both ways."""
-    direction = np.random.default_rng(0).uniform(0.5, 1.0, x.size).astype(x.dtype)
+    direction = nlp.along(np.random.default_rng(0).uniform(0.5, 1.0, len(x)).astype(x.dtype))
     size = _FIRST_NUDGE * jnp.maximum(jnp.abs(x), 1.0) * (-2.0) ** count.astype(x.dtype)
-    return interior.push_inside(model, x + direction * size, jnp.abs(direction * size))
+    return interior.push_inside(nlp, x + direction * size, jnp.abs(direction * size))

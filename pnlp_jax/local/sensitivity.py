@@ -16,7 +16,7 @@ from ..core.scaling import measure_scale, natural_lengths, shortened_at_poles
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.system import Factor
-from ..model.linearisation import linearise
+from ..model.instance import Instance
 from ..model.model import Model
 from .active_set import Iterate, Outcome
 
@@ -168,11 +168,12 @@ def _tangent(
 
     frozen, x, y, frozen_alpha = jax.lax.stop_gradient((model, point.x, point.y, alpha))
     # Pinned variables take no part in the solve, so they must not set its scales.
-    lin = linearise(frozen, x + inset, y, frozen_alpha, sparse=True).without(pinned)
-    lengths = shortened_at_poles(natural_lengths(frozen, x, y, lin), x, y, lin)
+    nlp = Instance.of(frozen, frozen_alpha)
+    lin = nlp.linearise(x + inset, y).without(pinned)
+    lengths = shortened_at_poles(natural_lengths(nlp.upper - nlp.lower, x, y, lin), x, y, lin)
     scale = measure_scale(x, y, lin, lengths, typical=True)
     system = NewtonSystem.assemble(lin, scale, point.weights)
-    factor = system.factorise(frozen)
+    factor = system.factorise(nlp)
     # One vector, because JAX cannot transpose a solve whose right side is constant in part.
     change = jax.lax.custom_linear_solve(
         lambda change: joined(by_unknowns(split(change))[0]),

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..backend.trees import replace, select
 from ..linalg.system import Factor
-from ..model.model import Model
+from ..model.instance import Instance
 from . import interior
 from .active_set import Iterate, Outcome
 from .barrier import Barrier
@@ -28,15 +28,15 @@ class State(eqx.Module):
     factor: Factor  # the latest, for the probe
 
     @classmethod
-    def at(cls, model: Model, x0: Array, reach: ArrayLike, factor: Factor) -> "State":
+    def at(cls, nlp: Instance, x0: Array, reach: ArrayLike, factor: Factor) -> "State":
         """The guess is first tried as a warm start."""
-        point, zero = Iterate.at(model, x0), jnp.int32(0)
-        nan = jnp.array(jnp.nan, x0.dtype)
+        point, zero = Iterate.at(nlp, x0), nlp.full(0)
+        nan = nlp.full(jnp.nan)
         return cls(
-            is_polishing=jnp.array(True),
+            is_polishing=nlp.full(True),
             polish=Polish.at(point),
-            barrier=Barrier.at(model, point.x, jnp.asarray(reach, x0.dtype)),
-            units=Units.unknown(model),
+            barrier=Barrier.at(nlp, point.x, nlp.full(0.0) + jnp.asarray(reach, x0.dtype)),
+            units=Units.unknown(nlp),
             outcome=Outcome(point, nan, nan, point.active, point.side, zero, zero + RUNNING, zero),
             last_shift=jnp.zeros_like(nan),
             last_finite_x=point.x * nan,
@@ -45,16 +45,17 @@ class State(eqx.Module):
         )
 
     def with_status(self, status: ArrayLike) -> "State":
-        return replace(self, outcome=replace(self.outcome, status=jnp.asarray(status, jnp.int32)))
+        status = jnp.full_like(self.outcome.status, status)
+        return replace(self, outcome=replace(self.outcome, status=status))
 
     def with_barrier_at(self, x: Array) -> "State":
         point = replace(self.barrier.point, x=x)
         return replace(self, barrier=replace(self.barrier, point=point))
 
-    def leaving_polish(self, model: Model, failed: Array) -> "State":
+    def leaving_polish(self, nlp: Instance, failed: Array) -> "State":
         """If the polish has `failed`, the barrier goes on where it stopped, or else begins."""
         inner = self.barrier
         push = interior.BOUND_PUSH * inner.reach * self.units.start_size
-        inside = interior.push_inside(model, inner.point.x, push)
+        inside = interior.push_inside(nlp, inner.point.x, push)
         x = select(failed & ~inner.has_begun, inside, inner.point.x)
         return replace(self.with_barrier_at(x), is_polishing=self.is_polishing & ~failed)

@@ -9,7 +9,7 @@ from ..core import scaling
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..model.linearisation import Linearisation
-from ..model.model import Model
+from ..model.instance import Instance
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
 # when they are small. The lengths that judge errors fall at most this far below their first value.
@@ -25,11 +25,9 @@ class Units(eqx.Module):
     first_f: Array
 
     @classmethod
-    def unknown(cls, model: Model) -> "Units":
-        x, c = (
-            jnp.ones(k, model.dtype) for k in (model.layout.variables, model.layout.constraints)
-        )
-        one = jnp.ones((), model.dtype)
+    def unknown(cls, nlp: Instance) -> "Units":
+        x, c = nlp.full(1.0, nlp.layout.variables), nlp.full(1.0, nlp.layout.constraints)
+        one = nlp.full(1.0)
         return cls(x, Scale.plain(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one)
 
     @property
@@ -44,7 +42,7 @@ class Units(eqx.Module):
 
 
 def measure(
-    model: Model,
+    nlp: Instance,
     last: Units,
     x: Array,
     y: Array,
@@ -54,8 +52,8 @@ def measure(
 ) -> tuple[Units, ResidualScale]:
     """With `restart`, this point counts as the start from now on."""
     is_first = jnp.isnan(last.first_f)
-    lengths = scaling.natural_lengths(model, x, y, lin, last.first_size)
-    floors = jnp.array([[_LENGTH_MEMORY], [1.0]], x.dtype) * last.start_size
+    lengths = scaling.natural_lengths(nlp.upper - nlp.lower, x, y, lin, last.first_size)
+    floors = jnp.stack([_LENGTH_MEMORY * last.start_size, last.start_size])
     bounded = scaling.shortened_at_poles(jnp.maximum(lengths, floors), x, y, lin, last.first_terms)
     lengths, step_lengths = jnp.where(is_first, lengths, bounded)
     scale = scaling.measure_scale(x, y, lin, step_lengths, least_f, typical=True)

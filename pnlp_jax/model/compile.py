@@ -93,8 +93,7 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Mo
         f = call_objective("f", problem.f, arguments, dtype)
         g, rows["g"] = call_labelled("g", problem.g, arguments, dtype)
         h, rows["h"] = call_labelled("h", problem.h, arguments, dtype)
-        # A row at minus infinity holds everywhere, as does a negative constant.
-        return f, jnp.concatenate([jnp.where(g == -jnp.inf, -1.0, g), h])
+        return f, jnp.concatenate([g, h])
 
     program, constants = Program.trace(
         flat, jax.ShapeDtypeStruct((u.size,), dtype), jax.ShapeDtypeStruct((alpha.size,), dtype)

@@ -62,3 +62,15 @@ def scan_parts(equation: JaxprEqn) -> ScanParts | None:
     )
     first = whole - carried
     return ScanParts(slice(first), slice(first, whole), slice(whole, None), carried)
+
+
+def settled(body: Callable[[list], list], parts: ScanParts, facts: list, join: Callable) -> list:
+    """What holds of a scan's results, given what holds of its inputs and what its body makes of
+    that. `join` merges a list of facts, and can raise each only a few times, so this ends."""
+    facts = list(facts)
+    while True:
+        results = body(facts)
+        carry = [join(pair) for pair in zip(facts[parts.carry], results, strict=False)]
+        if carry == facts[parts.carry]:
+            return [*carry, *results[parts.carry_count :]]
+        facts[parts.carry] = carry

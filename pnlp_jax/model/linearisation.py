@@ -1,30 +1,13 @@
-"""First and second derivatives at a point.
-
-Batch axes trail here and in the modules built on this one. With the batch last, a CPU
-vectorises across points even when there are only two or three variables.
-"""
-
-from collections.abc import Callable
-from typing import Any
+"""First and second derivatives at a point, or with a last axis for the lanes of an `Instance`."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..backend.trees import joined, replace
-from ..linalg.matrices import Matrix, Sparse, entries, gather, transpose_times, without
+from ..linalg.matrices import Matrix, entries, transpose_times, without
 from .model import Model
-
-
-def along(vector: ArrayLike, like: Array) -> Array:
-    """Give a vector that all points share the batch axes of `like`."""
-    return jnp.reshape(vector, jnp.shape(vector) + (1,) * (like.ndim - 1))
-
-
-def over_lanes(function: Callable[..., Any], like: Array) -> Callable[..., Any]:
-    return function if like.ndim == 1 else jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
 class Evaluation(eqx.Module):
@@ -55,11 +38,9 @@ class Linearisation(eqx.Module):
 
     def is_finite(self) -> Array:
         parts = (self.value.f, self.value.c, self.value.gradient, self.hessian, self.jacobian)
-        return jnp.all(jnp.array([jnp.isfinite(entries(part)).all() for part in parts]))
-
-
-def evaluate(model: Model, x: Array, y: Array, alpha: Array) -> Evaluation:
-    return Evaluation(*over_lanes(model.lagrangian_gradient, x)(x, y, alpha))
+        is_finite = [jnp.isfinite(entries(part)) for part in parts]
+        depth = self.value.f.ndim
+        return jnp.array([jnp.all(each, range(each.ndim - depth)) for each in is_finite]).all(0)
 
 
 def linearise(
@@ -70,50 +51,20 @@ def linearise(
     *,
     lam0: Array | None = None,
     in_alpha: bool = False,
-    sparse: bool = False,
 ) -> Linearisation:
-    """One forward-over-reverse pass gives the Hessian and the Jacobian together.
+    """With dense matrices, for the methods that differentiate them once more.
 
     If `lam0` is given it counts as one more parameter, the last, whose row is the gradient of f.
-    With `sparse`, a sparse model gets sparse matrices.
     """
     n, d = x.shape[0], alpha.shape[0]
     varied = joined([x, alpha[: d * in_alpha], *([] if lam0 is None else [lam0[None]])])
 
     def gradient(varied: Array) -> tuple[Array, Array, Array]:
         parameters = varied[n : n + d] if in_alpha else alpha
-        if lam0 is None:
-            return over_lanes(model.lagrangian_gradient, x)(varied[:n], y, parameters)
-        return model.lagrangian_gradient(varied[:n], y, parameters, varied[-1])
+        weight = 1.0 if lam0 is None else varied[-1]
+        return model.lagrangian_gradient(varied[:n], y, parameters, weight)
 
-    def differentiate(direction: Array) -> tuple[Any, Any]:
-        return jax.jvp(gradient, (varied,), (jnp.broadcast_to(along(direction, x), varied.shape),))
-
-    structure = model.program.structure if sparse else None
-    colour = np.arange(n) if structure is None else structure.colouring.colour
-    passes = colour.max() + 1
-    colour = np.append(colour, passes + np.arange(varied.shape[0] - n))
-    seeds = (jnp.arange(colour.max() + 1)[:, None] == colour).astype(x.dtype)
-    if structure is None:
-        value, (second, _, first) = jax.vmap(differentiate, out_axes=(None, 0))(seeds)
-        matrices = second[:n], jnp.swapaxes(first[:n], 0, 1)
-        return Linearisation(Evaluation(*value), *matrices, second[n:], first[n:])
-
-    # With the colours last, each gather and scatter of the user's moves whole vectors.
-    value, (second, _, first) = jax.vmap(differentiate, 1, (None, (1, 0, 1)))(seeds.T)
-    colouring, batch = structure.colouring, x.shape[1:]
-    backwards = _rows_by_reverse_passes(model, x, alpha, colouring.reversed_rows)
-    hessian = second[:, :passes].reshape(-1, *batch)
-    jacobian = joined([part.reshape(-1, *batch) for part in (first[:, :passes], backwards)])
-    return Linearisation(
-        Evaluation(*value),
-        Sparse(gather(hessian, colouring.hessian_sources), structure.hessian),
-        Sparse(gather(jacobian, colouring.jacobian_sources), structure.jacobian),
-        *(jnp.swapaxes(part[:, passes:], 0, 1) for part in (second, first)),
-    )
-
-
-def _rows_by_reverse_passes(model: Model, x: Array, alpha: Array, rows: np.ndarray) -> Array:
-    if not len(rows):
-        return x[:0]
-    return over_lanes(jax.jacrev(lambda x, alpha: model.values(x, alpha)[1][rows]), x)(x, alpha)
+    value, (second, _, first) = jax.vmap(
+        lambda direction: jax.jvp(gradient, (varied,), (direction,)), out_axes=(None, 0)
+    )(jnp.eye(len(varied), dtype=x.dtype))
+    return Linearisation(Evaluation(*value), second[:n], first[:n].T, second[n:], first[n:])

@@ -46,6 +46,14 @@ class Layout:
         return np.arange(self.constraints) >= self.inequalities
 
 
+def switched_on(layout: Layout, c: Array) -> Array:
+    """An inequality at minus infinity holds everywhere, as does a negative constant."""
+    if not layout.inequalities:
+        return c
+    is_equality = layout.is_equality.reshape(-1, *[1] * (c.ndim - 1))
+    return jnp.where((c == -jnp.inf) & ~is_equality, -1.0, c)
+
+
 class Model(eqx.Module):
     program: Program = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
@@ -56,7 +64,7 @@ class Model(eqx.Module):
     def values(self, x: Array, alpha: Array) -> tuple[Array, Array]:
         """The objective and the constraints."""
         f, c = self.program(self.constants, x, alpha)
-        return jnp.asarray(f), jnp.asarray(c)
+        return jnp.asarray(f), switched_on(self.layout, jnp.asarray(c))
 
     def lagrangian_gradient(
         self, x: Array, y: Array, alpha: Array, lam0: Array | float = 1.0

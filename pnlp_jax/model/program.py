@@ -9,7 +9,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array
 
-from . import jaxprs
+from . import degrees, jaxprs
+from .degrees import Degree
 from .fingerprint import fingerprint
 from .normalise import normalised
 from .rewrite import rewritten
@@ -23,6 +24,7 @@ class Program:
         self._fingerprint = fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
         self._fast: dict[Any, Any] = {}
+        self._degrees: dict[tuple[bool, ...], list[Degree]] = {}
         self.structure: Any = None  # a `Structure`, if the problem is sparse
 
     @classmethod
@@ -45,6 +47,14 @@ class Program:
     @property
     def dtype(self) -> np.dtype:
         return jaxprs.shape_of(self.jaxpr.outvars[0]).dtype
+
+    def degrees(self, differs: tuple[bool, ...]) -> "list[Degree]":
+        """In x, of the results of a program of (x, alpha). `differs` marks the constants that
+        count as parameters."""
+        if differs not in self._degrees:
+            inputs = [*(Degree(0, flag) for flag in differs), degrees.VARIABLE, degrees.PARAMETER]
+            self._degrees[differs] = degrees.degrees_of(self.jaxpr, inputs)
+        return self._degrees[differs]
 
     def __call__(self, constants: Sequence[Any], *arguments: Array) -> list[Array]:
         mesh = jax.sharding.get_abstract_mesh()  # a jaxpr remembers the devices it was traced for

@@ -12,10 +12,11 @@ from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..local.active_set import Iterate, Outcome, release_and_pin
-from ..local.minimise import minimise
+from ..local.corrector import correct
+from ..local.minimise import Limits, minimise
+from ..model.instance import Instance
 from ..model.model import Model
-from .pool import lanes_for
-from .refine import refine
+from .width import Width
 
 _MAX_ROUNDS = 10
 _MAX_STEPS = 200
@@ -37,7 +38,7 @@ def correct_guesses(
     Where Newton's method fails, the full solver is tried on those that `insist`.
     """
     count, tol = wanted.size, Tolerances.of(alphas.dtype).residual
-    lanes = min(lanes_for(model), count)
+    lanes = Width.of(model, alphas.T).lanes
     room = -(-count // lanes) * lanes
     size = jnp.maximum(jnp.abs(guesses.x), lengths[:, None])
 
@@ -54,7 +55,8 @@ def correct_guesses(
                 jnp.searchsorted(ranks, k * lanes + 1 + jnp.arange(lanes)), count - 1
             )
             wide = jnp.broadcast_to(lengths[:, None], (lengths.size, lanes))
-            result = refine(model, at(points, index), alphas[:, index], wide, tol, slopes=False)
+            nlp = Instance.of(model, alphas[:, index])
+            result = correct(nlp, at(points, index), wide, tol, nlp.full(True), slopes=False)
             return jax.tree.map(
                 lambda all_, new: jax.lax.dynamic_update_slice_in_dim(all_, new, k * lanes, -1),
                 results,
@@ -74,7 +76,8 @@ def correct_guesses(
     def solve_in_full(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         outcome, waiting = carry
         k = jnp.argmax(waiting)
-        new, _ = minimise(model, guesses.x[:, k], alphas[:, k], tol, _MAX_STEPS, 0, _REACH)
+        nlp = Instance.of(model, alphas[:, k])
+        new = minimise(nlp, guesses.x[:, k], Limits(tol, _MAX_STEPS, 0, _REACH))
         near = largest((new.point.x - guesses.x[:, k]) / size[:, k]) <= reach[k]
         # In a flat valley the solver may stop anywhere, so there the level must tell the sheet.
         level, _ = model.values(guesses.x[:, k], alphas[:, k])
@@ -93,7 +96,7 @@ def correct_guesses(
     outcome, *_ = jax.lax.while_loop(
         lambda carry: carry[2].any() & (carry[3] < _MAX_ROUNDS),
         play_round,
-        (outcome, release_and_pin(model, guesses, None), wanted, jnp.int32(0)),
+        (outcome, release_and_pin(Instance.of(model, alphas), guesses, None), wanted, jnp.int32(0)),
     )
     waiting = wanted & insist & (outcome.status != Status.SUCCESS)
     return jax.lax.while_loop(lambda carry: carry[1].any(), solve_in_full, (outcome, waiting))[0]

@@ -1,48 +1,59 @@
-"""Solve the Newton systems of a trailing batch of points near strict minimisers."""
+"""Work through a queue of rows in lockstep. A lane that is done takes the next row at once, so
+that easy rows never wait for hard ones."""
 
-import equinox as eqx
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.fusion import stored
-from ..core import kkt
-from ..core.kkt import NewtonSystem, Weights
-from ..core.scaling import Scale
-from ..core.tolerances import Tolerances
-from ..linalg.dense import DenseFactor
-from ..linalg.system import Factor
-from ..model.linearisation import Linearisation
-from ..model.model import Model
+from ..backend.trees import select, zeros_like_result
 
-_REFINEMENTS = 8
+Results = TypeVar("Results")
+State = TypeVar("State")
 
 
-class LaneSolver(eqx.Module):
-    system: NewtonSystem
-    factor: Factor
-    least_curvature: Array  # of the reduced Hessian, scaled; 0 if it is not surely convex
+class _Lanes(NamedTuple):
+    results: Any
+    state: Any
+    row: Array
+    busy: Array
+    taken: Array  # from the queue
 
-    @classmethod
-    def of(cls, model: Model, lin: Linearisation, scale: Scale, weights: Weights) -> "LaneSolver":
-        tolerances = Tolerances.of(scale.x.dtype)
-        system = NewtonSystem.assemble(lin, scale, weights)
-        factor = system.factorise(model)
-        if isinstance(factor, DenseFactor):
-            # The trace of the inverse bounds its largest eigenvalue.
-            inverse = factor.inverse_diagonal
-            curvature = 1 / (jnp.sum(inverse / scale.x**2, axis=0) * scale.f)
-            # Rounding goes by each variable's own diagonal entry, which active rows make large.
-            is_sure = 100 * tolerances.eps * jnp.sum(inverse * factor.matrix_diagonal, axis=0) < 1
-        else:
-            force = kkt.test_force(scale), jnp.zeros_like(scale.c)
-            response = system.solve(factor, *force, tolerances.balance, _REFINEMENTS)
-            curvature = kkt.least_curvature(scale, response) * scale.typical_f / scale.f
-            is_sure = factor.is_convex
-        return cls(system, factor, stored(jnp.where(is_sure, curvature, 0.0)))
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        """A small system is rarely so ill-conditioned that the chord steps need refining."""
-        if isinstance(self.factor, DenseFactor):
-            return self.factor.solve(top, bottom)
-        accuracy = Tolerances.of(top.dtype).balance
-        return self.system.solve(self.factor, top, bottom, accuracy, _REFINEMENTS)[:2]
+def run_lanes(
+    width: int,
+    wanted: Array,
+    results: Results,
+    begin: Callable[[Results, Array], State],
+    step: Callable[[Results, State, Array, Array], tuple[Results, State, Array]],
+) -> Results:
+    """Run each of the `wanted` rows, in their order. With a `width` of 1 there is no lane axis.
+
+    ``begin(results, row)`` gives the first state of each lane's row. ``step(results, state, row,
+    busy)`` records those that end, and says which go on; it must end each in bounded time.
+    """
+    lanes, count = (width,) if width > 1 else (), jnp.sum(wanted, dtype=jnp.int32)
+    queue = _positions(wanted)
+
+    def play_round(pool: _Lanes) -> _Lanes:
+        place = pool.taken + jnp.cumsum(~pool.busy, dtype=jnp.int32).reshape(lanes) - 1
+        enters = ~pool.busy & (place < count)
+        row, enters = stored((jnp.where(enters, queue.at[place].get(mode="clip"), pool.row), enters))
+        state = stored(select(enters, begin(pool.results, row), pool.state))
+        busy = pool.busy | enters
+        results, state, goes_on = step(pool.results, state, row, busy)
+        return _Lanes(results, state, row, busy & goes_on, pool.taken + jnp.sum(enters, dtype=jnp.int32))
+
+    row = jnp.zeros(lanes, jnp.int32)
+    idle = _Lanes(results, zeros_like_result(begin, results, row), row, row > 0, jnp.int32(0))
+    return jax.lax.while_loop(lambda p: (p.taken < count) | p.busy.any(), play_round, idle).results
+
+
+def _positions(flags: Array) -> Array:
+    """Those of the true flags, in order, and zeros behind."""
+    places = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, flags.size)
+    index = jnp.arange(flags.size, dtype=jnp.int32)
+    return jnp.zeros_like(index).at[places].set(index, mode="drop")

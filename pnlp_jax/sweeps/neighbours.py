@@ -2,8 +2,10 @@
 
 Points are ranked along a Z-order curve, so that near ranks are mostly near points, and visited
 coarse to fine: each level halves the gaps between ranks. A point's relatives are the ranks next
-to it on the coarser levels, and the anchors, which come first of all.
+to it on several levels, and the anchors, which come first of all.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +13,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.fusion import stored
+from ..linalg.matrices import gather
+from ..model.rows import in_lanes_at
 
 ANCHORS = 4
 _CURVE_AXES = 6  # the parameters that the curve follows; more would get too few bits each
+_PLACE_AXES = 16  # those by which distances are measured
 _GENERATIONS = (0, 1, 2, 4, 6, 8)  # how many levels up the relatives are looked for
 
 
@@ -25,12 +30,14 @@ def unit_coordinates(alphas: Array) -> Array:
     return jnp.where(finite & (width > 0), (alphas - low) / width, 1.0)
 
 
+def _widest(unit: Array, most: int) -> Array:
+    return unit if unit.shape[1] <= most else unit[:, jax.lax.top_k(jnp.var(unit, axis=0), most)[1]]
+
+
 def curve_order(unit: Array) -> Array:
     """The indices of the points, sorted along the curve."""
+    unit = _widest(unit, _CURVE_AXES)
     count, d = unit.shape
-    if d > _CURVE_AXES:
-        unit = unit[:, jax.lax.top_k(jnp.var(unit, axis=0), _CURVE_AXES)[1]]
-        d = _CURVE_AXES
     key_type = jax.dtypes.canonicalize_dtype(np.uint64)
     index_bits = _index_bits(count)
     bits = min((8 * key_type.itemsize - index_bits) // max(d, 1), 20)
@@ -61,7 +68,8 @@ def schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
     below = visited[:, None] // stride * stride
     above = np.where(below + stride < count, below + stride, below)
     anchors = np.broadcast_to(np.arange(min(ANCHORS, count)), (count, min(ANCHORS, count)))
-    relatives = np.hstack([turn_of[below], turn_of[above], anchors])
+    beside = np.clip(visited[:, None] + [-1, 1], 0, count - 1)
+    relatives = np.hstack([turn_of[below], turn_of[above], turn_of[beside], anchors])
     return visited.astype(np.int32), relatives.astype(np.int32)
 
 
@@ -73,14 +81,28 @@ def inverse(order: Array) -> Array:
     return _sorted_indices(order.astype(key_type) << bits)
 
 
-def nearest_solved(places: Array, candidates: Array, solved_at: Array) -> Array:
-    """For each place the nearest of its candidates that is solved, or -1. Batch axes trail.
+class Neighbours(NamedTuple):
+    """Rows are known by their turns."""
 
-    `solved_at` holds the place of each turn, or infinities if it is not solved. Negative
-    candidates do not count.
-    """
-    found = stored(solved_at.at[stored(jnp.maximum(candidates, 0))].get(mode="promise_in_bounds"))
-    distances = sum((found[..., axis] - place) ** 2 for axis, place in enumerate(stored(places)))
-    distances = stored(jnp.where(candidates < 0, jnp.inf, distances))
-    least = stored(jnp.min(distances, axis=0))
-    return jnp.max(jnp.where((distances == least) & (least < jnp.inf), candidates, -1), axis=0)
+    order: Array  # the row of each turn
+    places: Array
+    relatives: Array
+
+    @classmethod
+    def of(cls, alphas: Array) -> "Neighbours":
+        count, d = alphas.shape
+        ranks, relatives = schedule(count)
+        unit = _widest(unit_coordinates(alphas if d else jnp.zeros((count, 1))), _PLACE_AXES)
+        order = curve_order(unit)[ranks]
+        return cls(order, unit[order], jnp.asarray(relatives))
+
+    def nearest(self, turn: Array, marks: Array, solved: int, otherwise: Array) -> Array:
+        """For each lane, the nearest relative whose mark says that it is solved."""
+        candidates = in_lanes_at(self.relatives, turn)
+        found = stored(gather(self.places, candidates))
+        own = in_lanes_at(self.places, turn)
+        distances = sum((found[..., axis] - place) ** 2 for axis, place in enumerate(own))
+        distances = stored(jnp.where(gather(marks, candidates) == solved, distances, jnp.inf))
+        least = stored(jnp.min(distances, axis=0))
+        nearest = jnp.max(jnp.where(distances == least, candidates, -1), axis=0)
+        return jnp.where(least < jnp.inf, nearest, otherwise)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.devices import Devices, checked_devices, split_over
+from ..backend.devices import Devices, checked_devices, default_device, split_over
 from ..backend.kernel import is_outermost, kernel
-from ..backend.trees import is_traced
+from ..backend.trees import is_traced, take
 from ..core.points import Solution
 from ..core.tolerances import Tolerances
-from ..local.active_set import Outcome
+from ..local.active_set import Iterate, Outcome
+from ..local.minimise import MAX_STEPS, Limits
 from ..local.sensitivity import present, without_derivatives
-from ..local.solve import MAX_STEPS
 from ..model.checks import require_positive
-from ..model.compile import prepare
 from ..model.model import Model
 from ..model.problem import Problem
+from ..model.rows import Rows
 from . import neighbours
+from .guesses import flat_guesses, prepare_with_guess
 from .pool import solve_chunk
 
 _SHARED_SIZES = (16, 64, 256)
@@ -30,11 +31,24 @@ _FEWEST_PER_DEVICE = 256
 _SLAB_SIZES = 16  # so that long sweeps of many lengths share a few compilations
 
 
+class _Shared(NamedTuple):
+    model: Model
+    guess: Array | Iterate
+    wanted: int  # the rows before the padding
+    limits: Limits
+
+
+class _Batch(NamedTuple):
+    alphas: Array
+    guesses: Array | Iterate | None
+
+
 def sweep(
     problem: Problem,
     u0: PyTree,
     alphas: PyTree,
     *,
+    guesses: PyTree = None,
     tol: float | None = None,
     max_steps: int = MAX_STEPS,
     chunk_size: int = 16384,
@@ -67,35 +81,36 @@ def sweep(
     require_positive(tol=tol, max_steps=max_steps, chunk_size=chunk_size)
     if chunk_size != int(chunk_size):
         raise ValueError(f"`chunk_size` must be a whole number, but it is {chunk_size!r}.")
-    model, x0, flat_alphas = prepare(problem, u0, alphas, batched=True)
-    if flat_alphas.shape[0] == 0:
-        raise ValueError("`alphas` has no rows. Give at least one parameter value.")
-    tol = Tolerances.of(model.dtype).residual if tol is None else tol
+    model, guess, flat_alphas = prepare_with_guess(problem, u0, alphas, batched=True)
     count, chunk_size = len(flat_alphas), int(chunk_size)
+    if count == 0:
+        raise ValueError("`alphas` has no rows. Give at least one parameter value.")
+    limits = Limits(Tolerances.of(model.dtype).residual if tol is None else tol, max_steps)
     used = checked_devices(devices)[: -(-count // _FEWEST_PER_DEVICE) if devices is None else None]
+    batch = _Batch(flat_alphas, None if guesses is None else flat_guesses(model, guesses, count))
     if devices is not None and len(used) == 1 and is_outermost():
-        model, x0, flat_alphas = jax.device_put((model, x0, flat_alphas), used[0])
-    search = functools.partial(_sweep, chunk_size=chunk_size, devices=used)
+        model, guess, batch = jax.device_put((model, guess, batch), used[0])
+    search = functools.partial(_search, chunk_size=chunk_size, devices=used)
 
-    def solve_rows(rows: Array) -> Solution:
-        padded = _padded(rows, chunk_size)
-        outcome = without_derivatives(search, model, x0, padded, len(rows), tol, max_steps)
-        return present(model, rows, outcome)
+    def solve_rows(batch: _Batch) -> Solution:
+        shared = _Shared(model, guess, len(batch.alphas), limits)
+        outcome = without_derivatives(search, shared, _padded(batch, chunk_size))
+        return present(model, batch.alphas, outcome)
 
     if count > chunk_size * len(used) and is_outermost():
-        return _slab_by_slab(solve_rows, flat_alphas, chunk_size * len(used))
-    return solve_rows(flat_alphas)
+        return _slab_by_slab(solve_rows, batch, chunk_size * len(used))
+    return solve_rows(batch)
 
 
-def _slab_by_slab(solve_rows: Callable[[Array], Solution], rows: Array, most: int) -> Solution:
+def _slab_by_slab(solve_rows: Callable[[_Batch], Solution], batch: _Batch, most: int) -> Solution:
     """Write each slab straight into the result, so that nothing else grows with the sweep."""
-    count, order = len(rows), np.asarray(_curve_order(rows))
+    count, order = len(batch.alphas), np.asarray(_curve_order(batch.alphas))
     grain = max(most // _SLAB_SIZES, 1)
     size = min(grain * -(-count // (grain * -(-count // most))), most)
     whole = None
     for start in range(0, count, size):
         index = order[min(start, count - size) :][:size]
-        slab, rest = eqx.partition(solve_rows(rows[index]), eqx.is_array)
+        slab, rest = eqx.partition(solve_rows(take(batch, index)), eqx.is_array)
         whole = jax.block_until_ready(_filled(whole, slab, index, count))
     return eqx.combine(whole, rest)
 
@@ -113,44 +128,40 @@ def _curve_order(rows: Array) -> Array:
     return neighbours.curve_order(neighbours.unit_coordinates(rows))
 
 
-def _padded(rows: Array, chunk_size: int) -> Array:
-    """Small sweeps cost little but their compilation, so they share a few sizes."""
-    size = next((size for size in _SHARED_SIZES if len(rows) <= size <= chunk_size), len(rows))
-    if size == len(rows):
-        return rows
-    xp: Any = jnp if is_traced(rows) else np
-    return xp.pad(rows, ((0, size - len(rows)), (0, 0)), constant_values=np.nan)
+def _padded(batch: _Batch, chunk_size: int) -> _Batch:
+    """Small sweeps cost little but their compilation, so outside `jit` they share a few sizes."""
+    count = len(batch.alphas)
+    size = next((size for size in _SHARED_SIZES if count <= size <= chunk_size), count)
+    if size == count or is_traced(batch):
+        return batch
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[np.arange(size) % count], batch)
+
+
+def _search(shared: _Shared, batch: _Batch, *, chunk_size: int, devices: Devices) -> Outcome:
+    if len(batch.alphas) <= chunk_size and devices == (default_device(),):
+        return _one_chunk(shared, batch)
+    return _in_chunks(shared, batch, chunk_size=chunk_size, devices=devices)
+
+
+def _one_chunk(shared: _Shared, batch: _Batch) -> Outcome:
+    rows = Rows.of(shared.model, batch.alphas)
+    guess = shared.guess if batch.guesses is None else batch.guesses
+    # With so many parameters no row is near another, and a quadratic program needs none.
+    is_apart = rows.is_quadratic and batch.alphas.shape[1] > len(rows)
+    related = batch.guesses is None and not is_apart
+    return solve_chunk(rows, guess, shared.wanted, shared.limits, related=related)
 
 
 @functools.partial(kernel, static=("chunk_size", "devices"))
-def _sweep(
-    model: Model,
-    x0: Array,
-    rows: Array,
-    wanted: Array,
-    tol: Array,
-    max_steps: Array,
-    *,
-    chunk_size: int,
-    devices: Devices,
-) -> Outcome:
-    """Solve the first `wanted` rows; the rest are padding."""
-    count = rows.shape[0]
+def _in_chunks(shared: _Shared, batch: _Batch, *, chunk_size: int, devices: Devices) -> Outcome:
+    count = len(batch.alphas)
     chunks = len(devices) * -(-count // (chunk_size * len(devices)))
-    if chunks == 1:
-
-        def solve_all(shared: tuple, rows: Array) -> Outcome:
-            model, x0, *limits = shared
-            return solve_chunk(model, x0, rows, *limits)
-
-        return split_over(devices, solve_all, (model, x0, wanted, tol, max_steps), rows)
-    order, size = _curve_order(rows), -(-count // chunks)
+    order, size = _curve_order(batch.alphas), -(-count // chunks)
     padded = jnp.pad(order, (0, chunks * size - count), mode="edge").reshape(chunks, size)
 
-    def solve_chunks(shared: tuple, chunks: Array) -> Outcome:
-        model, x0, *limits = shared
-        return jax.lax.map(lambda chunk: solve_chunk(model, x0, chunk, size, *limits), chunks)
+    def solve_chunks(shared: _Shared, chunks: _Batch) -> Outcome:
+        return jax.lax.map(functools.partial(_one_chunk, shared._replace(wanted=size)), chunks)
 
-    outcome = split_over(devices, solve_chunks, (model, x0, tol, max_steps), rows[padded])
+    outcome = split_over(devices, solve_chunks, shared, take(batch, padded))
     place = neighbours.inverse(order)
     return jax.tree.map(lambda leaf: leaf[place // size, place % size], outcome)

@@ -1,0 +1,160 @@
+"""Follow the central path from a nearby solution, or from any guess at a convex quadratic program.
+
+This is Mehrotra's predictor-corrector method (SIAM J. Optim. 2, 1992), on the gaps and duals of
+`interior`. It has no line search, so a step costs little more than its factorisation, and it may
+fail. All that it yields is a guess of the active set, which `corrector` must verify.
+"""
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.trees import joined, replace, select
+from ..core import kkt
+from ..core.kkt import NewtonSystem, Weights
+from ..core.scaling import Scale, measure_scale
+from ..core.tolerances import Tolerances
+from ..linalg.matrices import inner, largest
+from ..linalg.system import Factor
+from ..model.instance import Instance
+from ..model.linearisation import Evaluation
+from . import interior
+from .active_set import Iterate
+from .inertia import convexify
+from .interior import Interior
+from .line_search import longest_step
+
+E=lambda k,v: float(os.environ.get(k,v))
+_PUSH = E("PUSH",0.03)  # the first gaps and duals are at least this share of their scales
+_CORRECTORS = int(E("COR",2))
+_TO_BOUNDARY = E("TAU",0.99)
+_REACH = E("REACH",1.0)  # of a step, in sizes of x, unless the problem is quadratic
+_DECISIVE = E("DEC",0.5)
+_SHORT = E("SHORT",1e-2)
+_BLOCKED, _MAX_STRIKES = 0.02, 4
+_MAX_STEPS = 40
+
+
+class Path(NamedTuple):
+    point: Interior
+    closed: Array  # the gaps that seem to close
+    last_shift: Array
+    steps: Array
+    strikes: Array
+    is_ripe: Array
+
+    @classmethod
+    def at(cls, nlp: Instance, start: Iterate) -> "Path":
+        pushes = joined([-start.z, start.z, start.y])
+        duals = jnp.where(interior.has_gap(nlp), jnp.maximum(pushes, 0.0), 0.0)
+        point = Interior(start.x, start.y, jnp.ones_like(duals), duals, start.y[:0])
+        return cls(point, duals > 0, nlp.full(0.0), nlp.full(0), nlp.full(0), nlp.full(False))
+
+    @property
+    def has_failed(self) -> Array:
+        return ~self.is_ripe & ((self.steps >= _MAX_STEPS) | (self.strikes >= _MAX_STRIKES))
+
+    def guess(self, nlp: Instance) -> Iterate:
+        return interior.on_active_set(nlp, self.point, self.closed)
+
+
+class _Step(NamedTuple):
+    change: Interior
+    primal: Array  # the longest share of it that keeps the gaps positive
+    dual: Array
+
+
+def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
+    """One Hessian and one factorisation."""
+    tolerances, origin = Tolerances.of(nlp.dtype), state.point
+    lin = nlp.linearise(origin.x, origin.y)
+    scale = measure_scale(origin.x, origin.y, lin, lengths, typical=True)
+    point = select(state.steps == 0, _pushed_inside(nlp, origin, lin.value.c, scale), origin)
+    lower, upper, rows = interior.split(nlp, point.duals / point.gaps)
+    weights = Weights(jnp.where(nlp.is_equality, 0.0, 1 / rows), lower + upper, nlp.fixed)
+    system = NewtonSystem.assemble(lin, scale, weights)
+    least, no = nlp.full(tolerances.least_shift), nlp.full(False)
+    factored = convexify(nlp, system, least, state.last_shift, live, no, kkt.blank_factor(nlp))
+    affine, best = _predict_and_correct(nlp, factored.factor, origin, point, lin.value)
+
+    size, mu = largest(best.change.x / scale.x), _mean_product(nlp, point.gaps, point.duals)
+    share = jnp.clip(1 - mu / scale.typical_f, _TO_BOUNDARY, 1 - tolerances.short_step)
+    limit = 1.0 if nlp.is_quadratic else jnp.minimum(_REACH / size, 1.0)
+    primal, dual = (jnp.minimum(share * length, limit) for length in (best.primal, best.dual))
+    if E("SAME",0): primal = dual = jnp.minimum(primal, dual)
+    duals = point.duals + dual * best.change.duals
+    y = jnp.where(nlp.is_equality, point.y + (dual if E("YD",1) else primal) * best.change.y, interior.split(nlp, duals)[2])
+    x = jnp.clip(point.x + primal * best.change.x, nlp.lower, nlp.upper)
+    moved = Interior(x, y, point.gaps + primal * best.change.gaps, duals, point.stretch)
+
+    # The predictor takes a share of each gap and the rest from its dual. The one that loses more closes.
+    lead = affine.change.duals / point.duals - affine.change.gaps / point.gaps
+    counts = interior.has_gap(nlp)
+    is_clear = ~counts | (jnp.abs(jnp.abs(lead) - 1) < _DECISIVE)
+    is_ripe = jnp.all(is_clear, axis=0) | (mu < tolerances.residual * scale.typical_f)
+    is_ripe &= (jnp.minimum(primal, dual) > 0.5) & (nlp.is_quadratic | (size < _SHORT))
+    strikes = state.strikes + ~(jnp.minimum(primal, dual) > _BLOCKED)
+    strikes = jnp.where(jnp.isfinite(size + mu), strikes, _MAX_STRIKES)
+    if E("DBG",0): jax.debug.print("{s} mu {m:.1e} p {p:.3f} d {d:.3f} size {z:.1e} unclear {u} shift {h:.0e}", s=state.steps.ravel()[0], m=(mu/scale.typical_f).ravel()[0],p=primal.ravel()[0],d=dual.ravel()[0],z=size.ravel()[0],u=(~is_clear).sum(0).ravel()[0],h=factored.shift.ravel()[0])
+    last_shift = jnp.where(factored.tries > 1, factored.shift, state.last_shift)
+    return Path(moved, counts & (lead > 0), last_shift, state.steps + 1, strikes, is_ripe)
+
+
+def _pushed_inside(nlp: Instance, point: Interior, c: Array, scale: Scale) -> Interior:
+    """Raise each product of a gap and its dual to one level, mostly through its smaller factor."""
+    mu, counts = _PUSH**2 * E("MU",1) * scale.typical_f, interior.has_gap(nlp)
+    width = jnp.minimum(scale.x, nlp.upper - nlp.lower)
+    push = jnp.minimum(_PUSH * joined([width, width, scale.c]), mu / point.duals)
+    below, above, slack = interior.split(nlp, jnp.where(counts, push, 0.0))
+    x = jnp.clip(point.x, nlp.lower + below, nlp.upper - above)
+    gaps = interior.gaps_at(nlp, x, jnp.maximum(jnp.abs(c), slack))
+    gaps = jnp.where(counts, jnp.maximum(gaps, push), 1.0)
+    duals = jnp.where(counts, jnp.maximum(point.duals, mu / gaps), 0.0)
+    return replace(point, x=x, gaps=gaps, duals=duals)
+
+
+def _mean_product(nlp: Instance, gaps: Array, duals: Array) -> Array:
+    return inner(gaps, duals) / jnp.maximum(jnp.sum(interior.has_gap(nlp), axis=0), 1)
+
+
+def _predict_and_correct(
+    nlp: Instance, factor: Factor, origin: Interior, point: Interior, value: Evaluation
+) -> tuple[_Step, _Step]:
+    """The step that aims at a barrier of zero, and the one to take.
+
+    The functions were evaluated at the `origin`, from which a first `point` has been pushed.
+    """
+    counts, mu = interior.has_gap(nlp), _mean_product(nlp, point.gaps, point.duals)
+    room, weights = interior.gaps_at(nlp, origin.x, -value.c), point.duals / point.gaps
+
+    def towards(products: Array) -> _Step:
+        pull = jnp.where(counts, products / point.gaps + point.duals, 0.0)
+        lower, upper, rows = interior.split(nlp, pull - weights * room)
+        row_weights = interior.split(nlp, weights)[2]
+        bottom = jnp.where(nlp.is_equality, -value.c, (origin.y - rows) / row_weights)
+        dx, dy = factor.solve(lower - upper - value.gradient, bottom)
+        slack = (interior.split(nlp, pull)[2] - origin.y - dy) / row_weights
+        gaps = jnp.where(counts, joined([dx, -dx, slack + value.c]) + room - point.gaps, 0.0)
+        gaps = jnp.where(counts, interior.gaps_at(nlp, origin.x, 0 * slack) + joined([dx, -dx, slack]) - point.gaps, 0.0)
+        duals = pull - weights * (point.gaps + gaps) - point.duals
+        change = Interior(origin.x + dx - point.x, dy, gaps, duals, point.stretch)
+        return _Step(change, *(longest_step(v, dv, 1.0, 2.0) for v, dv in ((point.gaps, gaps), (point.duals, duals))))
+
+    def improve(k: Array, carry: tuple) -> tuple:
+        affine, best, aim, products = carry
+        new = towards(products)
+        primal, dual = jnp.minimum(new.primal, 1.0), jnp.minimum(new.dual, 1.0)
+        is_better = (k < 2) | (primal * dual > jnp.minimum(best.primal, 1.0) * jnp.minimum(best.dual, 1.0))
+        reached = _mean_product(nlp, point.gaps + primal * new.change.gaps, point.duals + dual * new.change.duals)
+        aim = jnp.where(k == 0, mu * jnp.minimum(jnp.nan_to_num(reached / mu), 1.0) ** E("POW",3), aim)
+        mehrotra = aim - new.change.gaps * new.change.duals * (primal * dual if E("DAMP",0) else 1)
+        p, d = (jnp.minimum(1.5 * v + 0.3, 1.0) for v in (primal, dual))
+        trial = (point.gaps + p * new.change.gaps) * (point.duals + d * new.change.duals)
+        gondzio = products + jnp.maximum(jnp.clip(trial, aim / 10, aim * 10) - trial, -10 * aim)
+        products = jnp.where(k == 0, mehrotra, gondzio)
+        return select(k == 0, new, affine), select(is_better, new, best), aim, products
+
+    blank = _Step(point, mu, mu)
+    return jax.lax.fori_loop(0, 1 + _CORRECTORS, improve, (blank, blank, mu, jnp.zeros_like(room)))[:2]

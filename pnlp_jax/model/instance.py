@@ -1,0 +1,206 @@
+"""A model at given parameters: what the local solvers minimise, one at a time or one in each lane.
+
+The lanes are the last axis of every array that differs among them. Without lanes there is no such
+axis, and the same code serves.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..backend.trees import joined
+from ..linalg.dense import Dense
+from ..linalg.matrices import Matrix, Sparse, gather, times, transpose_times, without
+from ..linalg.system import Factor, System
+from . import lanewise
+from .linearisation import Evaluation, Linearisation
+from .model import Layout, Model, switched_on
+
+
+class Data(NamedTuple):
+    """The model and its parameters, with the parts that do not depend on x, if there are any."""
+
+    model: Model
+    alpha: Array
+    jacobian: Matrix | None = None  # of constraints that are all affine
+    offset: Array | None = None  # their values at zero
+    hessian: Matrix | None = None  # of a quadratic objective under such constraints
+    slope: Array | None = None  # its gradient at zero
+
+
+class Instance(eqx.Module):
+    """Each array of the data is in one of the two parts, and None in the other."""
+
+    shared: Data
+    own: Data
+    lanes: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, alpha: Array) -> "Instance":
+        """The lanes are those of `alpha`."""
+        own = Data(jax.tree.map(lambda _: None, model), alpha)
+        return cls(Data(model, None), own, alpha.shape[1:])  # type: ignore[arg-type]
+
+    @property
+    def layout(self) -> Layout:
+        return self.shared.model.layout
+
+    @property
+    def structure(self) -> Any:
+        return self.shared.model.program.structure
+
+    @property
+    def dtype(self) -> Any:
+        return self.own.alpha.dtype
+
+    @property
+    def lower(self) -> Array:
+        return self._spread(lambda data: data.model.lower)
+
+    @property
+    def upper(self) -> Array:
+        return self._spread(lambda data: data.model.upper)
+
+    @property
+    def fixed(self) -> Array:
+        return self.lower == self.upper
+
+    @property
+    def is_equality(self) -> Array:
+        return self.along(self.layout.is_equality)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.own.slope is not None
+
+    def along(self, shared: Any) -> Array:
+        """Give an array that all lanes share their axis."""
+        if not self.lanes:
+            return jnp.asarray(shared)
+        return jnp.broadcast_to(jnp.expand_dims(shared, -1), jnp.shape(shared) + self.lanes)
+
+    def full(self, value: Any, *shape: int) -> Array:
+        """This value in every lane. Numbers that are not whole get the working precision."""
+        kinds = {float: self.dtype, int: jnp.int32}
+        return jnp.full((*shape, *self.lanes), value, kinds.get(type(value)))
+
+    def _spread(self, part: Callable[[Data], Any]) -> Any:
+        if jax.tree.leaves(part(self.own)):
+            return part(self.own)
+        return jax.tree.map(self.along, part(self.shared))
+
+    def factorise(self, system: System) -> Factor:
+        return (self.structure.elimination if self.structure else Dense).factorise(system)
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return self._call(_values, x)
+
+    def evaluate(self, x: Array, y: Array) -> Evaluation:
+        if not self.is_quadratic:
+            return Evaluation(*self._call(_gradient, x, y))
+        gradient = self.own.slope + times(self._hessian, x) + transpose_times(self._jacobian, y)
+        c = switched_on(self.layout, self.own.offset + times(self._jacobian, x))
+        # The expansion of f would lose digits where the user's own formula need not.
+        return Evaluation(gradient, self.values(x)[0], c)
+
+    def linearise(self, x: Array, y: Array, *, in_alpha: bool = False) -> Linearisation:
+        """One forward-over-reverse pass for each colour gives the Hessian and the Jacobian."""
+        n, d = len(x), len(self.own.alpha) * in_alpha
+        colour = np.arange(n) if self.structure is None else self.structure.colouring.colour
+        passes = 0 if self.is_quadratic else colour.max() + 1
+        second, first = jnp.zeros((n, 0, *self.lanes), x.dtype), self.full(0.0, len(y), 0)
+        if passes + d:
+            index = jnp.arange(passes + d)
+            seeds = (colour[:, None] == index) & (index < passes), np.arange(d)[:, None] + passes == index
+            seeds = [seed.astype(x.dtype) for seed in seeds]
+            (gradient, f, c), (second, first) = self._call(_derivatives, x, y, seeds=seeds)
+        by_alpha = (jnp.swapaxes(part[:, passes:], 0, 1) for part in (second, first))
+        if self.is_quadratic:
+            return Linearisation(self.evaluate(x, y), self._hessian, self._jacobian, *by_alpha)
+        value = Evaluation(gradient[:, 0], f[0], c[:, 0])
+        hessian, jacobian = self._unpacked(x, second[:, :passes], first[:, :passes])
+        jacobian = jacobian if self.own.offset is None else self._jacobian
+        return Linearisation(value, hessian, jacobian, *by_alpha)
+
+    @property
+    def _hessian(self) -> Matrix:
+        return self._spread(lambda data: data.hessian)
+
+    @property
+    def _jacobian(self) -> Matrix:
+        jacobian = self._spread(lambda data: data.jacobian)
+        return without(jacobian, rows=self.own.offset == -jnp.inf)
+
+    def _unpacked(self, x: Array, second: Array, first: Array) -> tuple[Matrix, Matrix]:
+        if self.structure is None:
+            return second, first
+        colouring = self.structure.colouring
+        parts = [first]
+        if len(rows := colouring.reversed_rows):
+            seeds = (jnp.arange(len(first))[:, None] == rows).astype(x.dtype)
+            parts.append(jnp.swapaxes(self._call(_weighted_rows, x, seeds=[seeds]), 0, 1))
+        second, first = (
+            joined([part.reshape(-1, *self.lanes) for part in group]) for group in ([second], parts)
+        )
+        return (
+            Sparse(gather(second, colouring.hessian_sources), self.structure.hessian),
+            Sparse(gather(first, colouring.jacobian_sources), self.structure.jacobian),
+        )
+
+    def _call(self, function: Callable[..., Any], *vectors: Array, seeds: Any = ()) -> Any:
+        """``function(model, alpha, *vectors, *seeds)`` in each lane, and for each column of the
+        seeds. The results have an axis for those columns before that of the lanes."""
+        shared, own = self.shared.model, (self.own.model, self.own.alpha, *vectors)
+        if not self.lanes and not seeds:
+            return function(eqx.combine(shared, own[0]), *own[1:])
+
+        def one(shared: Model, own: tuple, seeds: list) -> Any:
+            return function(eqx.combine(shared, own[0]), *own[1:], *seeds)
+
+        def single(leaf: Array, axes: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(leaf.shape[: leaf.ndim - axes], leaf.dtype)
+
+        depth = len(self.lanes)
+        shapes = jax.tree.map(functools.partial(single, axes=depth), own)
+        closed, results = jax.make_jaxpr(one, return_shape=True)(
+            shared, shapes, [single(seed, 1) for seed in seeds]
+        )
+        if seeds and depth:
+            own = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, -2), own)
+            seeds = [seed[..., None] for seed in seeds]
+        found = lanewise.run(closed, jax.tree.leaves((shared, own, seeds)))
+        tail = (*(seed.shape[1] for seed in seeds[:1]), *self.lanes)
+
+        def filled(value: Any, result: Any) -> Array:
+            value = jnp.reshape(value, jnp.shape(value) + (1,) * (result.ndim + len(tail) - jnp.ndim(value)))
+            return jnp.broadcast_to(value, result.shape + tail)
+
+        return jax.tree.map(filled, jax.tree.unflatten(jax.tree.structure(results), found), results)
+
+
+def _values(model: Model, alpha: Array, x: Array) -> tuple[Array, Array]:
+    return model.values(x, alpha)
+
+
+def _gradient(model: Model, alpha: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    return model.lagrangian_gradient(x, y, alpha)
+
+
+def _derivatives(model: Model, alpha: Array, x: Array, y: Array, dx: Array, shift: Array) -> tuple:
+    """An empty `shift` leaves alpha as it is."""
+
+    def gradient(x: Array, varied: Array) -> tuple[Array, Array, Array]:
+        return model.lagrangian_gradient(x, y, varied if len(shift) else alpha)
+
+    value, (second, _, first) = jax.jvp(gradient, (x, alpha[: len(shift)]), (dx, shift))
+    return value, (second, first)
+
+
+def _weighted_rows(model: Model, alpha: Array, x: Array, weights: Array) -> Array:
+    return jax.vjp(lambda x: model.values(x, alpha)[1], x)[1](weights)[0]

@@ -1,0 +1,104 @@
+"""A model at many parameters, from which lanes take their instances.
+
+Derivatives that do not depend on x are computed here: once for each row, or once for all if they
+do not depend on the row either.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.fusion import stored
+from ..backend.trees import take
+from ..linalg.matrices import Matrix, diagonal, gather
+from ..linalg.system import System
+from . import degrees
+from .degrees import Degree
+from .instance import Data, Instance
+from .model import Model
+
+
+class Rows(eqx.Module):
+    """As in an `Instance`, but the arrays of `own` have a first axis for the rows."""
+
+    shared: Data
+    own: Data
+    is_convex: Array | None = None  # for each row of a quadratic program
+
+    @classmethod
+    def of(cls, model: Model, alphas: Array, differs: Model | bool = False) -> "Rows":
+        """`differs` marks those arrays of the model that have rows too."""
+        own, shared = eqx.partition(model, differs)
+        return cls(Data(shared, None), Data(own, alphas))  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.own.alpha)
+
+    def at(self, index: Array) -> Instance:
+        """One lane for each index, or none for a scalar."""
+        own = jax.tree.map(lambda rows: in_lanes_at(rows, index), self.own)
+        return Instance(self.shared, own, index.shape)
+
+    def degrees(self) -> list[Degree]:
+        """Those of the objective and of the constraints."""
+        model = self.shared.model
+        if type(model) is not Model:  # it may compute more than its program does
+            return [degrees.UNKNOWN] * 2
+        return model.program.degrees(tuple(own is not None for own in self.own.model.constants))
+
+    @property
+    def is_quadratic(self) -> bool:
+        f, c = self.degrees()
+        return f.power <= 2 and c.power <= 1
+
+    def with_constant_derivatives(self, width: int) -> "Rows":
+        f, c = self.degrees()
+        if c.power > 1:
+            return self
+        varies = {"offset": True, "jacobian": c.varies_at(1)}
+        if f.power <= 2:
+            varies |= {"slope": True, "hessian": f.varies_at(2), "is_convex": f.varies_at(2)}
+        raw = Rows(*(d._replace(model=_Raw(**vars(d.model))) for d in (self.shared, self.own)))
+
+        def parts(index: Array, differing: bool) -> dict:
+            found = _at_origin(raw.at(index))
+            found = {name: found[name] for name in varies if varies[name] == differing}
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0) if index.ndim else leaf, found)
+
+        count = len(self)
+        groups = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1)
+        groups = groups.reshape(-1, width) if width > 1 else groups
+        own = jax.lax.map(lambda index: parts(index, True), groups)
+        own = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[groups.ndim :]), own)
+        own = take(own, slice(count))
+        shared = {} if all(varies.values()) else parts(jnp.int32(0), False)
+        is_convex = own.pop("is_convex", shared.pop("is_convex", None))
+        is_convex = None if is_convex is None else jnp.broadcast_to(is_convex, count)
+        return Rows(self.shared._replace(**shared), self.own._replace(**own), is_convex)
+
+
+def in_lanes_at(rows: Array, index: Array) -> Array:
+    if not index.ndim:
+        return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False)
+    return stored(jnp.moveaxis(stored(gather(rows, index)), 0, -1))
+
+
+class _Raw(Model):
+    """Rows at minus infinity stay there, and keep their slopes."""
+
+    def values(self, x: Array, alpha: Array) -> tuple[Array, Array]:
+        f, c = self.program(self.constants, x, alpha)
+        return jnp.asarray(f), jnp.asarray(c)
+
+
+def _at_origin(nlp: Instance) -> dict[str, Matrix]:
+    x, y = nlp.full(0.0, nlp.layout.variables), nlp.full(0.0, nlp.layout.constraints)
+    lin, value = nlp.linearise(x, y), nlp.evaluate(x, y)
+    # Semidefinite up to rounding, whatever the units of the variables.
+    info = jnp.finfo(x.dtype)
+    margin = info.eps**0.75 * jnp.abs(diagonal(lin.hessian)) + info.tiny**0.5
+    nothing = jax.tree.map(jnp.zeros_like, lin.jacobian)
+    factor = nlp.factorise(System(lin.hessian, nothing, margin, y + jnp.inf, nlp.fixed))
+    matrices = {"hessian": lin.hessian, "jacobian": lin.jacobian}
+    return matrices | {"slope": value.gradient, "offset": value.c, "is_convex": factor.is_convex}

@@ -1,0 +1,70 @@
+"""Guesses on flat vectors: the variables alone, or all of an earlier `Solution`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..backend.trees import Packing, is_traced, lists_to_arrays
+from ..core.points import Points
+from ..local.active_set import Iterate
+from ..model.calls import describe
+from ..model.checks import checked_guess
+from ..model.compile import prepare
+from ..model.model import Model
+from ..model.problem import Problem
+
+
+def prepare_with_guess(
+    problem: Problem, u0: PyTree, alpha: PyTree, *, batched: bool = False
+) -> tuple[Model, Array | Iterate, Array]:
+    """`prepare`, for a `u0` that may be a solution."""
+    if not isinstance(u0, Points):
+        return prepare(problem, u0, alpha, batched=batched)
+    if np.ndim(u0.f):
+        raise ValueError(
+            f"`u0` holds {np.size(u0.f)} solutions. Pick one, as in solutions[0], or give them "
+            "to `sweep` as `guesses`."
+        )
+    shape = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), jnp.result_type(leaf)), u0.u)
+    model, _, flat_alpha = prepare(problem, shape, alpha, batched=batched)
+    return model, _from_solution(model, u0, (), "u0"), flat_alpha
+
+
+def flat_guesses(model: Model, guesses: PyTree, count: int) -> Array | Iterate:
+    """With a first axis for the rows."""
+    if isinstance(guesses, Points):
+        return _from_solution(model, guesses, (count,), "guesses")
+    return _flat(model, checked_guess(guesses, "guesses"), (count,), "guesses")
+
+
+def _flat(model: Model, u: PyTree, batch: tuple[int, ...], name: str) -> Array:
+    packing, u = model.layout.u, lists_to_arrays(u, name)
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(u)]
+    if Packing.of(u).treedef != packing.treedef or shapes != [batch + s for s in packing.shapes]:
+        expected = describe(packing.unpack(np.zeros((*batch, packing.size), model.dtype)))  # type: ignore[arg-type]
+        raise ValueError(
+            f"`{name}` holds {describe(u)}, but {expected} is needed. Give the structure of `u0`, "
+            "with one row for each row of `alphas`."
+        )
+    return packing.pack(u, model.dtype, batch)
+
+
+def _from_solution(model: Model, solution: Points, batch: tuple[int, ...], name: str) -> Iterate:
+    layout, n = model.layout, model.layout.variables
+    x = _flat(model, solution.u, batch, name)
+    sizes = solution.mu.shape[-1], solution.lam.shape[-1]
+    if sizes != (layout.inequalities, layout.equalities):
+        raise ValueError(
+            f"`{name}` solves a problem with {sizes[0]} rows of g and {sizes[1]} of h, but this "
+            f"one has {layout.inequalities} and {layout.equalities}. Give its `.u` instead."
+        )
+    xp: Any = jnp if is_traced(solution) else np
+    mu, lam, pushes = (xp.asarray(v, x.dtype) for v in (solution.mu, solution.lam, solution.mu_bounds))
+    z = pushes[..., n:] - pushes[..., :n] if pushes.shape[-1] else xp.zeros_like(x)
+    active = xp.concatenate([mu > 0, xp.ones(lam.shape, bool)], -1)
+    # A run that failed may have left NaN, and should not pass it on to every later one.
+    x, z = (xp.where(xp.isfinite(v), v, 0) for v in (x, z))
+    return Iterate(x, xp.concatenate([mu, lam], -1), z, active, xp.sign(z))

@@ -1,0 +1,243 @@
+"""The methods of a `pool`, each run on all rows that wait for it."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.trees import replace, select
+from ..core.status import Status
+from ..local import active_set, corrector, minimise, path
+from ..local.active_set import Iterate, Outcome
+from ..local.minimise import Limits, Search
+from ..local.path import Path, E
+from ..model.instance import Instance
+from ..model.rows import Rows, in_lanes_at
+from .lanes import run_lanes
+from .neighbours import Neighbours
+from .table import Table
+from .width import Width
+
+_MAX_CORRECTIONS = int(E("MC",8))
+_MAX_STRIKES = int(E("MS",2))
+
+
+class Stage(enum.IntEnum):
+    WAITING = 0
+    NEIGHBOUR = 1  # correct the prediction from the nearest solved row
+    GUESS = 2  # correct the row's own guess
+    PATH = 3  # follow the central path from the same start
+    FINISH = 4  # correct the end of that path
+    FULL_FROM_NEIGHBOUR = 5
+    FULL = 6
+    SOLVED = 7
+    FAILED = 8
+
+
+class Record(NamedTuple):
+    outcome: Outcome
+    lengths: Array
+    slopes: Array
+
+    @classmethod
+    def unsolved(cls, point: Iterate, slopes: int) -> "Record":
+        nan, zero = jnp.array(jnp.nan, point.x.dtype), jnp.int32(0)
+        outcome = Outcome(point, nan, nan, point.active, point.side, zero, zero + Status.STALLED, zero)
+        size = 2 * point.x.size + point.y.size
+        return cls(outcome, jnp.ones_like(point.x), jnp.zeros((slopes, size), nan.dtype))
+
+
+class Ledger(NamedTuple):
+    stage: Array
+    parent: Array  # the row whose record this one starts from, which may be itself
+    steps: Array
+
+
+class Due(NamedTuple):
+    """The full solver waits until the others are through, as it then has more rows to share."""
+
+    corrector: Array
+    path: Array
+    full: Array
+    full_rows: Array
+    any: Array
+
+    @classmethod
+    def of(cls, stage: Array) -> "Due":
+        corrector, path = _is_to_correct(stage).any(), jnp.any(stage == Stage.PATH)
+        rows = jnp.sum(is_for_full(stage), dtype=jnp.int32)
+        return cls(corrector, path, (rows > 0) & ~corrector & ~path, rows, corrector | path | (rows > 0))
+
+
+def _is_to_correct(stage: Array) -> Array:
+    return (stage == Stage.NEIGHBOUR) | (stage == Stage.GUESS) | (stage == Stage.FINISH)
+
+
+def is_for_full(stage: Array) -> Array:
+    return (stage == Stage.FULL_FROM_NEIGHBOUR) | (stage == Stage.FULL)
+
+
+class Job(eqx.Module):
+    """What does not change while a chunk is solved."""
+
+    rows: Rows
+    x0: Array  # one for all rows, or one for each
+    limits: Limits
+    neighbours: Neighbours | None
+    width: Width = eqx.field(static=True)
+    is_warm: bool = eqx.field(static=True)  # the guesses have multipliers and active sets
+
+    @property
+    def corrects_guesses(self) -> bool:
+        return self.is_warm or self.rows.is_convex is not None
+
+    @property
+    def has_warm_starts(self) -> bool:
+        return self.corrects_guesses or self.neighbours is not None
+
+    def is_convex(self, row: Array) -> Array:
+        """Whether the row is known to be a convex quadratic program."""
+        return jnp.zeros(row.shape, bool) if self.rows.is_convex is None else self.rows.is_convex[row]
+
+    def first_stage(self, row: Array) -> Array:
+        """Of rows without a neighbour. A convex problem has no basin that a guess could leave."""
+        return jnp.where(self.is_warm | self.is_convex(row), Stage.GUESS, Stage.FULL)
+
+    def limits_at(self, row: Array) -> Limits:
+        return jax.tree.map(lambda v: v[row] if jnp.ndim(v) else jnp.full(row.shape, v), self.limits)
+
+
+class Pool(eqx.Module):
+    records: Table[Record]
+    ledger: Table[Ledger]
+    admitted: Array
+    latest: Array  # a solved row, for those that have no solved relative
+    due: Due
+
+    def stages(self) -> Array:
+        return self.ledger.whole().stage
+
+    def noting(self, row: Array, entry: Ledger, ends: Array, record: Record, keeps: Array) -> "Pool":
+        records, ledger = self.records.write(row, record, ends & keeps), self.ledger.write(row, entry, ends)
+        return replace(self, records=records, ledger=ledger)
+
+
+def _first_of_full(entry: Ledger, row: Array) -> Array:
+    return jnp.where(entry.parent == row, Stage.FULL, Stage.FULL_FROM_NEIGHBOUR)
+
+
+class _Correcting(NamedTuple):
+    entry: Ledger
+    point: Iterate
+    lengths: Array
+    last_size: Array
+    rounds: Array
+    strikes: Array
+
+
+def correct(job: Job, pool: Pool) -> Pool:
+    slopes = pool.records.leaves[-1].shape[0]
+
+    def begin(pool: Pool, row: Array) -> _Correcting:
+        nlp, entry = job.rows.at(row), pool.ledger.read(row)
+        if job.neighbours is not None:
+            nearest = job.neighbours.nearest(row, pool.ledger.rows[:, 0] , Stage.SOLVED, pool.latest)
+            entry = entry._replace(parent=jnp.where(entry.stage == Stage.NEIGHBOUR, nearest, entry.parent))
+        source = jnp.where(entry.stage == Stage.FINISH, row, entry.parent)
+        record = pool.records.read(source)
+        point = record.outcome.point
+        if slopes:
+            shift = nlp.own.alpha - in_lanes_at(job.rows.own.alpha, source)
+            point = _predicted(nlp, record, shift, source != row)
+        return _Correcting(entry, point, record.lengths, nlp.full(jnp.inf), nlp.full(0), nlp.full(0))
+
+    def step(pool: Pool, lane: _Correcting, row: Array, busy: Array) -> tuple:
+        limits, entry = job.limits_at(row), lane.entry._replace(steps=lane.entry.steps + 1)
+        lengths = None if job.corrects_guesses else lane.lengths
+        found = corrector.correct(job.rows.at(row), lane.point, lengths, limits.tol, busy, slopes=slopes > 0)
+        solved, rounds = found.outcome.status == Status.SUCCESS, lane.rounds + 1
+        strikes = lane.strikes + (found.size > lane.last_size)
+        is_spent = (rounds >= _MAX_CORRECTIONS) | (strikes >= _MAX_STRIKES)
+        is_late = entry.steps >= limits.max_steps
+        ends = solved | found.lost | is_spent | is_late
+        onward = jnp.where(is_late | (entry.stage == Stage.FINISH), _first_of_full(entry, row), Stage.PATH)
+        after = entry._replace(stage=jnp.where(solved, Stage.SOLVED, onward))
+        pool = pool.noting(row, after, busy & ends, Record(found.outcome, found.lengths, found.slopes), solved)
+        return pool, _Correcting(entry, found.onward, lane.lengths, found.size, rounds, strikes), ~ends
+
+    return run_lanes(job.width.lanes, _is_to_correct(pool.stages()), pool, begin, step)
+
+
+def _predicted(nlp: Instance, record: Record, shift: Array, moves: Array) -> Iterate:
+    point, n = record.outcome.point, nlp.layout.variables
+    change = jnp.sum(record.slopes * shift[:, None], axis=0)
+    change = jnp.where(jnp.isfinite(change), change, 0.0)
+    moved = replace(point, x=point.x + change[:n], y=point.y + change[n:-n], z=point.z + change[-n:])
+    return select(moves, active_set.release_and_pin(nlp, moved, None), point)
+
+
+class _Following(NamedTuple):
+    entry: Ledger
+    path: Path
+    lengths: Array
+
+
+def follow_path(job: Job, pool: Pool) -> Pool:
+    def begin(pool: Pool, row: Array) -> _Following:
+        entry = pool.ledger.read(row)
+        record = pool.records.read(entry.parent)
+        return _Following(entry, Path.at(job.rows.at(row), record.outcome.point), record.lengths)
+
+    def step(pool: Pool, lane: _Following, row: Array, busy: Array) -> tuple:
+        nlp, entry = job.rows.at(row), lane.entry._replace(steps=lane.entry.steps + 1)
+        moved = path.step(nlp, lane.path, lane.lengths, busy)
+        is_late = entry.steps >= job.limits_at(row).max_steps
+        ends, is_ripe = moved.is_ripe | moved.has_failed | is_late, moved.is_ripe & ~is_late
+        after = entry._replace(stage=jnp.where(is_ripe, Stage.FINISH, _first_of_full(entry, row)))
+        blank = pool.records.blank(row.shape)
+        record = blank._replace(outcome=replace(blank.outcome, point=moved.guess(nlp)), lengths=lane.lengths)
+        return pool.noting(row, after, busy & ends, record, is_ripe), _Following(entry, moved, lane.lengths), ~ends
+
+    return run_lanes(job.width.lanes, pool.stages() == Stage.PATH, pool, begin, step)
+
+
+class Solving(NamedTuple):
+    entry: Ledger
+    search: Search
+
+
+def begin_full(job: Job, pool: Pool, row: Array) -> Solving:
+    nlp, entry, limits = job.rows.at(row), pool.ledger.read(row), job.limits_at(row)
+    x = nlp.along(job.x0) if job.x0.ndim == 1 else in_lanes_at(job.x0, row)
+    if job.neighbours is not None:
+        earlier, is_near = pool.records.read(row).outcome, entry.stage == Stage.FULL_FROM_NEIGHBOUR
+        x = jnp.where(is_near, pool.records.read(entry.parent).outcome.point.x, x)
+        # Two starts that both end infeasible are evidence enough.
+        has_another = is_near | (earlier.status == Status.INFEASIBLE) & (entry.parent != row)
+        limits = limits._replace(restarts=jnp.where(has_another, 0, limits.restarts))
+    return Solving(entry, Search.at(nlp, x, limits))
+
+
+def end_full(job: Job, pool: Pool, lane: Solving, row: Array, ends: Array) -> Pool:
+    entry, result = lane.entry, lane.search.result
+    # On a convex problem no other start can change this verdict.
+    is_final = (entry.stage == Stage.FULL) | job.is_convex(row) & (result.status == Status.INFEASIBLE)
+    stage = jnp.where(is_final, Stage.FAILED, Stage.FULL)
+    stage = jnp.where(result.status == Status.SUCCESS, Stage.SOLVED, stage)
+    after = entry._replace(stage=stage, steps=entry.steps + result.steps)
+    record = pool.records.blank(row.shape)._replace(outcome=result, lengths=lane.search.state.units.lengths)
+    return pool.noting(row, after, ends, record, ends)
+
+
+def solve_in_full(job: Job, pool: Pool) -> Pool:
+    def step(pool: Pool, lane: Solving, row: Array, busy: Array) -> tuple:
+        search = minimise.step(job.rows.at(row), lane.search, busy, lambda k: job.rows.at(row[k]))
+        lane = lane._replace(search=search)
+        return end_full(job, pool, lane, row, busy & ~search.goes_on), lane, search.goes_on
+
+    wanted = is_for_full(pool.stages())
+    return run_lanes(job.width.full, wanted, pool, functools.partial(begin_full, job), step)
