@@ -2,12 +2,13 @@
 runs is compiled. The others take a flag for each lane, on the last axis."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from .trees import is_traced, select
+from .trees import is_traced, joined, select, take
 
 T = TypeVar("T")
 
@@ -50,3 +51,25 @@ def either(
     if not flag.ndim:
         return jax.lax.cond(flag, chosen, otherwise, carry)
     return in_lanes(among & ~flag, otherwise, in_lanes(among & flag, chosen, carry))
+
+
+def map_in_lanes(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
+    """Map over the first axis, with up to `width` rows at a time as lanes. A width of 1 has none."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count == 1:
+        return take(function(take(rows, 0)), None)
+    if width == 1:
+        return jax.lax.map(function, rows)
+    groups = -(-count // width)
+    width = -(-count // groups)
+
+    def grouped(leaf: Array) -> Array:
+        spare = jnp.broadcast_to(leaf[-1], (groups * width - count, *leaf.shape[1:]))
+        return joined([leaf, spare]).reshape(groups, width, *leaf.shape[1:])
+
+    def of_group(group: Any) -> Any:
+        results = function(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), group))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+
+    results = jax.lax.map(of_group, jax.tree.map(grouped, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(groups * width, *leaf.shape[2:])[:count], results)

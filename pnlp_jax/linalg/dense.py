@@ -1,7 +1,6 @@
 """The dense factorisation: eliminate the rows, then Cholesky."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +12,9 @@ from ..backend.fusion import stored
 from .matrices import times, transpose_times
 from .system import System
 
-_GROUP = 16
+# Above these many columns and rows a library, lane by lane, beats code that is vectorised.
+_LARGEST_VECTORISED, _MOST_WRITTEN_OUT = 12, 40
+LARGEST_INVERTED = 40  # in lanes, where a triangular solve must transpose its factor each time
 
 
 class _Condensed(eqx.Module):
@@ -35,8 +36,6 @@ class _Condensed(eqx.Module):
 
 class InverseRoot(_Condensed):
     """For small matrices, with which a product costs less than a call of a triangular solve."""
-
-    LARGEST: ClassVar[int] = int(__import__("os").environ.get("LARGEST", 40))
 
     matrix_diagonal: Array
 
@@ -77,38 +76,29 @@ class Dense:
     @staticmethod
     def factorise(system: System) -> InverseRoot | Cholesky:
         jacobian, n = system.jacobian, len(system.pinned)
-        is_batch, is_small = jacobian.ndim > 2, n <= InverseRoot.LARGEST
+        is_batch = jacobian.ndim > 2
+        is_small = n <= (LARGEST_INVERTED if is_batch else _LARGEST_VECTORISED)
         keep = stored if is_batch else lambda tree: tree
         stiffness, free = keep((1 / system.softness, ~system.pinned))
         weighted = keep(jacobian * stiffness[:, None])
-        if is_batch and is_small:
-            matrix = _plus_products(system.hessian, weighted, jacobian)
-        else:
+        is_tiny = is_batch and n <= _LARGEST_VECTORISED
+        if is_tiny and len(jacobian) <= _MOST_WRITTEN_OUT:
+            # Written out, because XLA hands such a reduction to a library that is slow at it.
+            rows = zip(weighted, jacobian, strict=True)
+            matrix = sum((left[:, None] * right[None] for left, right in rows), system.hessian)
+        elif is_batch or is_small:
             matrix = system.hessian + jnp.einsum("ki...,kj...->ij...", weighted, jacobian)
+        else:
+            # XLA would fold the transpose into the product, and then use a slower library.
+            matrix = system.hessian + stored(weighted.T) @ jacobian
         identity = jnp.eye(n, dtype=matrix.dtype).reshape(n, n, *[1] * is_batch)
         matrix += identity * system.diagonal
         matrix = keep(jnp.where(free[:, None] & free[None], matrix, identity))
         if not is_small:
             root = _each_lane(lambda matrix: _cholesky(matrix.T).T, free)(matrix)
             return Cholesky(root, jacobian, stiffness, free)
-        root = keep(_inverse_root_vectorised(matrix) if is_batch else _inverse_root_lapack(matrix))
+        root = keep((_inverse_root_vectorised if is_tiny else _each_lane(_inverse_root_lapack, free))(matrix))
         return InverseRoot(root, jacobian, stiffness, free, jnp.sum(matrix * identity, axis=0))
-
-
-def _plus_products(matrix: Array, left: Array, right: Array) -> Array:
-    """Add left' right. It is written out, because XLA hands the sum to a library that is slow at
-    it, and in groups of rows, so that the code stays short."""
-
-    def add(matrix: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
-        return sum((a[:, None] * b[None] for a, b in zip(*rows, strict=True)), matrix), None
-
-    groups = -(-len(left) // _GROUP)
-    if groups <= 1:
-        return add(matrix, (left, right))[0]
-    size = -(-len(left) // groups)
-    spare = (0, groups * size - len(left)), (0, 0), (0, 0)
-    parts = [jnp.pad(part, spare).reshape(groups, size, *part.shape[1:]) for part in (left, right)]
-    return jax.lax.scan(add, matrix, tuple(parts))[0]
 
 
 def _cholesky(matrix: Array) -> Array:

@@ -15,7 +15,7 @@ from ..core.kkt import NewtonSystem
 from ..core.scaling import ResidualScale, Scale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..linalg.dense import InverseRoot
+from ..linalg.dense import LARGEST_INVERTED, InverseRoot
 from ..linalg.matrices import largest
 from ..linalg.system import Factor
 from ..model.instance import Instance
@@ -24,14 +24,14 @@ from . import active_set
 from .active_set import Iterate, Outcome
 from .certificate import kkt_residual
 from .path import E
+from .subproblem import Step, solve_subproblem
 
-_CHORD_STEPS = int(E("CH",5))  # the most evaluations for each factorisation
+_CHORD_STEPS = int(E("CH",4))  # the most evaluations for each factorisation
 _CONTRACTION = 0.1  # of chord steps, without which a new Hessian is the cheaper way on
 _REFINEMENTS = 8
 # The Hessian was taken at the prediction. Its least curvature must exceed this multiple of the
 # distance moved since, or the point needs another.
 _CURVATURE_DRIFT = 4.0
-_WILD = 1e3
 
 
 class Correction(NamedTuple):
@@ -39,6 +39,7 @@ class Correction(NamedTuple):
     onward: Iterate  # where the others should go on, with a mended active set
     lengths: Array
     size: Array  # of Newton's step
+    changes: Array  # how often the active set was mended
     lost: Array  # the Hessian is not convex or the active set inconsistent
     slopes: Array  # of (x, y, z) stacked, in each parameter; empty unless asked for
 
@@ -56,7 +57,7 @@ class _Chord(NamedTuple):
 def correct(
     nlp: Instance, point: Iterate, lengths: Array | None, tol: ArrayLike, live: Array, *, slopes: bool
 ) -> Correction:
-    """One Newton step, then chord steps with the same factorisation.
+    """Newton's step, with its active set, then chord steps with the same factorisation.
 
     Without `lengths` from a neighbour, they are read off the point.
     """
@@ -65,47 +66,43 @@ def correct(
     if lengths is None:
         lengths = scaling.natural_lengths(nlp.upper - nlp.lower, point.x, point.y, lin)
         lengths = scaling.shortened_at_poles(lengths, point.x, point.y, lin)
-    is_small = nlp.structure is None and len(point.x) <= InverseRoot.LARGEST and tolerances.eps < 1e-10
+    is_small = nlp.structure is None and len(point.x) <= LARGEST_INVERTED and tolerances.eps < 1e-10
     scale = scaling.measure_scale(point.x, point.y, lin, lengths, typical=not is_small)
     scale, unit = stored((scale, scaling.measure_residual_scale(point.x, point.y, lin, lengths)))
-    start = active_set.hold_violated(point, lin.value, unit)
-    system = NewtonSystem.assemble(lin, scale, start.weights)
-    factor = system.factorise(nlp)
-    is_convex = factor.is_convex
+    newton = solve_subproblem(nlp, point, lin, scale, unit, live)
+    is_settled = live & ~newton.lost & ~newton.is_changing
 
-    newton, last = _chord_steps(nlp, factor, start, lin.value, unit, tol, live & is_convex)
+    last = _chord_steps(nlp, newton, lin.value, unit, is_settled)
     x, y = last.x, last.y
     inside = active_set.within_bounds(nlp, x)
-    end = active_set.with_bound_multipliers(replace(start, x=inside, y=y), last.value.gradient)
+    end = active_set.with_bound_multipliers(replace(newton.start, x=inside, y=y), last.value.gradient)
     residual = kkt_residual(nlp, end, last.value, unit)
-    error, size = largest(last.dx / unit.x), largest(newton[0] / unit.x)
-    verified = live & _has_converged(error, size, residual, tol)
+    error, size = (largest(dx / unit.x) for dx in (last.dx, newton.start.x + newton.dx - point.x))
+    verified = is_settled & _has_converged(error, size, residual, tol)
     verified &= largest((x - inside) / unit.x) <= tolerances.rounding
     verified &= active_set.strictly_complementary(nlp, end, unit)
 
-    moved = jnp.maximum(largest((x - start.x) / scale.x), largest((y - start.y) * scale.c) / scale.f)
-    drift = 0.0 if nlp.is_quadratic else _CURVATURE_DRIFT * moved
-    curvature = _least_curvature(nlp, system, factor, scale, verified & is_convex, is_small)
+    moved = jnp.maximum(largest((x - point.x) / scale.x), largest((y - point.y) * scale.c) / scale.f)
+    drift = 0.0 if nlp.is_quadratic else _CURVATURE_DRIFT * moved * scale.f / scale.typical_f
+    curvature = _least_curvature(nlp, newton, lin, scale, verified, is_small)
     is_flat = verified & ~(curvature > tolerances.strict_curvature)
-    verified &= curvature > tolerances.strict_curvature + drift * scale.f / scale.typical_f
+    verified &= curvature > tolerances.strict_curvature + drift
 
     # Far from the solution chord steps may diverge; then only Newton's own step is kept.
-    improved = (error < _CONTRACTION * size) & jnp.all(inside == x, axis=0) & jnp.isfinite(residual)
-    verified, improved = stored((verified, improved))
-    chorded = replace(end, x=x + last.dx, y=y + last.dy)
-    onward = select(improved, chorded, active_set.after_step(start, lin, *newton))
-    # Rows that cannot all hold answer with multipliers as large as their stiffness.
-    inconsistent = largest(newton[1] * scale.c) > _WILD * scale.f
+    improved = is_settled & (error < _CONTRACTION * size) & jnp.isfinite(residual)
+    verified, improved = stored((verified, improved & jnp.all(inside == x, axis=0)))
+    chorded = active_set.release_and_pin(nlp, replace(end, x=x + last.dx, y=y + last.dy), unit)
     status = jnp.where(verified, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
     touching = active_set.touching(nlp, end, last.value, unit)
-    if E("DBG",0): jax.debug.print("size {:.1e} err {:.1e} res {:.1e} curv {:.1e} drift {:.1e} cvx {} inc {} ver {}", *(v.ravel()[0] for v in (size,error,residual,curvature,drift*scale.f/scale.typical_f,is_convex,inconsistent,verified)))
+    if E("DBG",0): jax.debug.print("size {:.1e} err {:.1e} res {:.1e} curv {:.1e} drift {:.1e} lost {} ch {} ver {}", *(jnp.ravel(v)[0] for v in (size,error,residual,curvature,drift,newton.lost,newton.changes,verified)))
     return Correction(
         Outcome(end, last.value.f, residual, *touching, classify_minimiser(verified), status, status),
-        active_set.release_and_pin(nlp, onward, unit),
+        select(improved, chorded, newton.mended),
         lengths,
         size,
-        ~is_convex | is_flat | ~jnp.isfinite(size) | inconsistent,
-        _slopes(start, lin, factor),
+        newton.changes,
+        newton.lost | is_flat,
+        _slopes(newton.start, lin, newton.factor),
     )
 
 
@@ -117,44 +114,37 @@ def _has_converged(error: Array, first: Array, residual: Array, tol: ArrayLike) 
 
 
 def _chord_steps(
-    nlp: Instance,
-    factor: Factor,
-    start: Iterate,
-    value: Evaluation,
-    unit: ResidualScale,
-    tol: ArrayLike,
-    live: Array,
-) -> tuple[tuple[Array, Array], _Chord]:
-    """Newton's step, and the last of those that follow while they are of use to some lane."""
-    newton = factor.solve(-value.gradient, -value.c)
-    first, rounding = largest(newton[0] / unit.x), Tolerances.of(nlp.dtype).rounding
+    nlp: Instance, newton: Step, value: Evaluation, unit: ResidualScale, live: Array
+) -> _Chord:
+    """The last of them. They go on while they are of use to some lane."""
+    rounding = Tolerances.of(nlp.dtype).rounding
 
-    def step(carry: tuple[_Chord, Array, Array, Array]) -> tuple[_Chord, Array, Array, Array]:
-        last, before, goes_on, count = carry
+    def step(carry: tuple[_Chord, Array, Array]) -> tuple[_Chord, Array, Array]:
+        last, goes_on, count = carry
         x, y = last.x + last.dx, last.y + last.dy
         inside = active_set.within_bounds(nlp, x)
         value = nlp.evaluate(inside, y)
         # Beyond a bound the functions may be undefined, so the linear model takes over there.
         outside = jnp.any(inside != x, axis=0)
-        dx, dy = select(outside, (0.0, 0.0), factor.solve(-value.gradient, -value.c))
-        error = largest(dx / unit.x)
-        # The multipliers may lag a step behind x.
-        goes_on &= (error < _CONTRACTION * before) & ~outside & ((error > rounding) | (before > tol))
-        return _Chord(x, y, value, dx, dy), error, goes_on, count + 1
+        dx, dy = select(outside, (0.0, 0.0), newton.factor.solve(-value.gradient, -value.c))
+        error, before = largest(dx / unit.x), largest(last.dx / unit.x)
+        is_left = (error > rounding) | (largest(dy / (jnp.abs(y) + unit.y)) > rounding)
+        goes_on &= is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
+        return _Chord(x, y, replace(value, f=last.value.f) if nlp.is_quadratic else value, dx, dy), goes_on, count + 1
 
-    last, *_ = jax.lax.while_loop(
-        lambda carry: carry[2].any() & (carry[3] < _CHORD_STEPS),
-        step,
-        (_Chord(start.x, start.y, value, *newton), first, live, 0),
-    )
-    return newton, last
+    first = _Chord(newton.start.x, newton.start.y, value, newton.dx, newton.dy)
+    last = jax.lax.while_loop(lambda c: c[1].any() & (c[2] < _CHORD_STEPS), step, (first, live, 0))[0]
+    if nlp.is_quadratic:  # only f needs the user's functions, so once is enough
+        f, _ = nlp.values(active_set.within_bounds(nlp, last.x))
+        return last._replace(value=replace(last.value, f=f))
+    return last
 
 
 def _least_curvature(
-    nlp: Instance, system: NewtonSystem, factor: Factor, scale: Scale, wanted: Array, is_small: bool
+    nlp: Instance, newton: Step, lin: Linearisation, scale: Scale, wanted: Array, is_small: bool
 ) -> Array:
     """That of the reduced Hessian, scaled. It is zero if that is not surely convex."""
-    tolerances = Tolerances.of(nlp.dtype)
+    tolerances, factor = Tolerances.of(nlp.dtype), newton.factor
     if is_small and isinstance(factor, InverseRoot):
         # The trace of the inverse bounds its largest eigenvalue.
         inverse = factor.inverse_diagonal
@@ -165,6 +155,7 @@ def _least_curvature(
 
     def by_response(_: Array) -> Array:
         force = jnp.where(wanted, kkt.test_force(scale), 0.0), jnp.zeros_like(scale.c)
+        system = NewtonSystem.assemble(lin, scale, newton.start.weights)
         response = system.solve(factor, *force, tolerances.balance, _REFINEMENTS)
         return kkt.least_curvature(scale, response)
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.control import map_in_lanes, while_any
 from ..backend.kernel import kernel
-from ..backend.trees import is_traced, joined, replace, take
+from ..backend.trees import is_traced, joined, replace, select, take
 from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
 from ..core.scaling import measure_scale, natural_lengths, shortened_at_poles
@@ -18,9 +19,9 @@ from ..core.tolerances import Tolerances
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.model import Model
+from ..model.width import lanes_for
 from .active_set import Iterate, Outcome
 
-_ENTRIES_PER_CHUNK = 2**20  # matrix entries factorised at once, which bounds the memory
 _REFINEMENTS = 200
 
 
@@ -49,20 +50,23 @@ def without_derivatives(search: Callable[..., Any], *arguments: Any) -> Any:
 
 def present(model: Model, alpha: Array, outcome: Outcome) -> Solution:
     """`to_solution`, compiled, for one point or for a batch that may end in padding."""
-    solution, packing = _present(model, alpha, outcome), model.layout.alpha
-    leaves = list(solution.alpha)
+    return with_whole_alpha(model, with_arrays_only(model, alpha, outcome))
+
+
+def with_whole_alpha(model: Model, solution: Solution) -> Solution:
+    leaves, packing = list(solution.alpha), model.layout.alpha
     for position, leaf in packing.others:
         leaves.insert(position, leaf)
     return replace(solution, alpha=jax.tree.unflatten(packing.treedef, leaves))
 
 
 @kernel
-def _present(model: Model, alpha: Array, outcome: Outcome) -> Solution:
+def with_arrays_only(model: Model, alpha: Array, outcome: Outcome) -> Solution:
+    """Leaves of alpha such as functions cannot come out of `jit`, so it is a list of its arrays."""
     if alpha.ndim == 1:
         solution = take(to_solution(model, alpha[None], take(outcome, None)), 0)
     else:
         solution = to_solution(model, alpha, take(outcome, slice(len(alpha))))
-    # Leaves of alpha such as functions cannot come out of `jit`.
     return replace(solution, alpha=list(filter(eqx.is_array, jax.tree.leaves(solution.alpha))))
 
 
@@ -121,50 +125,52 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         alpha_tangents = jnp.zeros_like(alphas)
 
     # A failed point borrows the numbers of a good one, so that it cannot spread NaNs.
-    count = success.size
-    source = jnp.where(success, jnp.arange(count), jnp.argmax(success))
-    width = max(_ENTRIES_PER_CHUNK // model.matrix_entries, 1)
-    chunks = -(-count // width)
-    source = jnp.resize(source, (chunks, -(-count // chunks)))
-    changes = jax.lax.map(
-        jax.vmap(lambda row: _tangent(model, model_tangent, *row)),
-        take((point, alphas, alpha_tangents), source),
-    )
+    good = take((point, alphas), jnp.argmax(success))
 
-    def unchunk(change: Array) -> Array:
-        change = change.reshape(source.size, *change.shape[2:])[:count]
-        return jnp.where(success.reshape(-1, *[1] * (change.ndim - 1)), change, 0.0)
+    # Reverse mode would otherwise keep every group's matrices and factors.
+    @jax.checkpoint
+    def of_group(group: tuple) -> tuple:
+        given, alpha_tangent, success = group
+        spare = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, range(-success.ndim, 0)), good)
+        changes = _tangent(model, model_tangent, *select(success, given, spare), alpha_tangent)
+        return jax.tree.map(lambda change: jnp.where(success, change, 0.0), changes)
 
-    return (x, y, z, f), jax.tree.map(unchunk, changes)
+    rows = (point, alphas), alpha_tangents, success
+    return (x, y, z, f), map_in_lanes(of_group, rows, lanes_for(model, success.size))
 
 
 def _tangent(
     model: Model, model_tangent: Model, point: Iterate, alpha: Array, alpha_tangent: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Solve the linearised KKT conditions of the constraints that carry a force."""
+    """Solve the linearised KKT conditions of the constraints that carry a force, in each lane."""
     pinned, eps = point.side != 0, jnp.finfo(point.x.dtype).eps
     # Pinned variables are taken a rounding error inside, as slopes on a bound may be infinite.
     inset = jax.lax.stop_gradient(-point.side * eps * jnp.maximum(jnp.abs(point.x), eps))
 
     def split(vector: Array) -> tuple[Array, Array]:
-        return vector[: pinned.size], vector[pinned.size :]
+        return vector[: len(pinned)], vector[len(pinned) :]
 
     def conditions(model: Model, alpha: Array, x: Array, y: Array) -> tuple[tuple, tuple]:
-        x = jnp.where(point.side < 0, model.lower, jnp.where(pinned, model.upper, x))
+        bounded = Instance.of(model, alpha)
+        x = jnp.where(point.side < 0, bounded.lower, jnp.where(pinned, bounded.upper, x))
         y = jnp.where(point.active, y, 0.0)
-        gradient, f, c = model.lagrangian_gradient(x + inset, y, alpha)
+        # The lanes of an `Instance` cannot be differentiated.
+        each = jax.vmap(model.lagrangian_gradient, -1, -1) if x.ndim > 1 else model.lagrangian_gradient
+        gradient, f, c = each(x + inset, y, alpha)
         errors = jnp.where(pinned, 0.0, gradient), jnp.where(point.active, c, 0.0)
         return errors, (x, jnp.where(pinned, -gradient, 0.0), f)
 
     def by_unknowns(change: tuple[Array, Array]) -> tuple[tuple, tuple]:
         return jax.jvp(lambda x, y: conditions(model, alpha, x, y), (point.x, point.y), change)[1]
 
-    _, (drift, direct) = eqx.filter_jvp(
+    values, tangents = eqx.filter_jvp(
         lambda model, alpha: conditions(model, alpha, point.x, point.y),
         (model, alpha),
         (model_tangent, alpha_tangent),
     )
-    drift, direct = _fill_zeros((drift, direct), ((point.x, point.y), (point.x, point.x, 0.0)))
+    drift, direct = jax.tree.map(
+        lambda value, tangent: jnp.zeros_like(value) if tangent is None else tangent, values, tangents
+    )
 
     frozen, x, y, frozen_alpha = jax.lax.stop_gradient((model, point.x, point.y, alpha))
     # Pinned variables take no part in the solve, so they must not set its scales.
@@ -200,15 +206,6 @@ def _least_solution(system: NewtonSystem, factor: Factor, right: Array) -> Array
         found = system.solve(factor, goal[:n], goal[n:], tolerances.noise, _REFINEMENTS)
         return joined([found.x, found.y]), found.error > tolerances.last_step, count + 1
 
-    start = jnp.zeros_like(right), jnp.array(True), jnp.int32(0)
-    return jax.lax.while_loop(lambda last: last[1] & (last[2] < 2), attempt, start)[0]
-
-
-def _fill_zeros(tangents: Any, like: Any) -> Any:
-    dtype = like[0][0].dtype
-    return jax.tree.map(
-        lambda tangent, value: jnp.zeros_like(value, dtype) if tangent is None else tangent,
-        tangents,
-        like,
-        is_leaf=lambda node: node is None,
-    )
+    count = jnp.zeros(right.shape[1:], jnp.int32)
+    start = jnp.zeros_like(right), count == 0, count
+    return while_any(lambda last: last[1] & (last[2] < 2), attempt, start)[0]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.control import map_in_lanes
 from ..backend.fusion import stored
 from ..backend.trees import take
 from ..linalg.matrices import Matrix, diagonal, gather
@@ -52,6 +53,12 @@ class Rows(eqx.Module):
         f, c = self.degrees()
         return f.power <= 2 and c.power <= 1
 
+    @property
+    def own_matrices(self) -> bool:
+        """Whether `with_constant_derivatives` keeps a matrix for each row."""
+        f, c = self.degrees()
+        return c.varies_at(1) or (self.is_quadratic and f.varies_at(2))
+
     def with_constant_derivatives(self, width: int) -> "Rows":
         f, c = self.degrees()
         if c.power > 1:
@@ -59,20 +66,14 @@ class Rows(eqx.Module):
         varies = {"offset": True, "jacobian": c.varies_at(1)}
         if f.power <= 2:
             varies |= {"slope": True, "hessian": f.varies_at(2), "is_convex": f.varies_at(2)}
-        raw = Rows(*(d._replace(model=_Raw(**vars(d.model))) for d in (self.shared, self.own)))
+        raw = [part._replace(model=_Raw(**vars(part.model))) for part in (self.shared, self.own)]
 
-        def parts(index: Array, differing: bool) -> dict:
-            found = _at_origin(raw.at(index))
-            found = {name: found[name] for name in varies if varies[name] == differing}
-            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0) if index.ndim else leaf, found)
+        def parts(own: Data, differing: bool) -> dict:
+            found = _at_origin(Instance(raw[0], own, own.alpha.shape[1:]))
+            return {name: found[name] for name in varies if varies[name] == differing}
 
-        count = len(self)
-        groups = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1)
-        groups = groups.reshape(-1, width) if width > 1 else groups
-        own = jax.lax.map(lambda index: parts(index, True), groups)
-        own = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[groups.ndim :]), own)
-        own = take(own, slice(count))
-        shared = {} if all(varies.values()) else parts(jnp.int32(0), False)
+        count, own = len(self), map_in_lanes(lambda own: parts(own, True), raw[1], width)
+        shared = {} if all(varies.values()) else parts(take(raw[1], 0), False)
         is_convex = own.pop("is_convex", shared.pop("is_convex", None))
         is_convex = None if is_convex is None else jnp.broadcast_to(is_convex, count)
         return Rows(self.shared._replace(**shared), self.own._replace(**own), is_convex)
@@ -98,7 +99,7 @@ def _at_origin(nlp: Instance) -> dict[str, Matrix]:
     # Semidefinite up to rounding, whatever the units of the variables.
     info = jnp.finfo(x.dtype)
     margin = info.eps**0.75 * jnp.abs(diagonal(lin.hessian)) + info.tiny**0.5
-    nothing = jax.tree.map(jnp.zeros_like, lin.jacobian)
-    factor = nlp.factorise(System(lin.hessian, nothing, margin, y + jnp.inf, nlp.fixed))
+    rows, absent = (lin.jacobian, y + jnp.inf) if nlp.structure else (lin.jacobian[:0], y[:0])
+    factor = nlp.factorise(System(lin.hessian, rows, margin, absent, nlp.fixed))
     matrices = {"hessian": lin.hessian, "jacobian": lin.jacobian}
     return matrices | {"slope": value.gradient, "offset": value.c, "is_convex": factor.is_convex}

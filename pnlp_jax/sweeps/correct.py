@@ -16,7 +16,7 @@ from ..local.corrector import correct
 from ..local.minimise import Limits, minimise
 from ..model.instance import Instance
 from ..model.model import Model
-from .width import Width
+from ..model.width import lanes_for
 
 _MAX_ROUNDS = 10
 _MAX_STEPS = 200
@@ -38,7 +38,7 @@ def correct_guesses(
     Where Newton's method fails, the full solver is tried on those that `insist`.
     """
     count, tol = wanted.size, Tolerances.of(alphas.dtype).residual
-    lanes = Width.of(model, alphas.T).lanes
+    lanes = lanes_for(model, count)
     room = -(-count // lanes) * lanes
     size = jnp.maximum(jnp.abs(guesses.x), lengths[:, None])
 

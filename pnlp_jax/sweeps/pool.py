@@ -20,11 +20,10 @@ from ..model.instance import Instance
 from ..model.rows import Rows
 from . import neighbours, stages
 from .neighbours import Neighbours
+from .plan import Plan
 from .stages import Job, Ledger, Pool, Record, Stage
 from .table import Table
-from .width import Width
 
-_MAX_SLOPES = 16  # with more parameters, a neighbour's solution is used without its tangent
 _RETRIED_SHARE = 16  # the first rows, one in so many, had only distant neighbours
 
 
@@ -36,8 +35,7 @@ def solve_chunk(
     `related` rows have one guess, and start from each other's solutions. Else each has its own.
     Outside `jit`, a method is compiled only once a row needs it.
     """
-    width = Width.of(rows.shared.model, rows.own.alpha)
-    job, pool = _begin(rows, guess, wanted, limits, related=related, width=width)
+    job, pool = _begin(rows, guess, wanted, limits, plan=Plan.of(rows, related))
 
     def advance(pool: Pool) -> Pool:
         if job.has_warm_starts:
@@ -49,25 +47,25 @@ def solve_chunk(
     return _results(job.neighbours, control.repeat(lambda pool: pool.due.any, advance, pool))
 
 
-@functools.partial(kernel, static=("related", "width"))
+@functools.partial(kernel, static=("plan",))
 def _begin(
-    rows: Rows, guess: Array | Iterate, wanted: Array, limits: Limits, *, related: bool, width: Width
+    rows: Rows, guess: Array | Iterate, wanted: Array, limits: Limits, *, plan: Plan
 ) -> tuple[Job, Pool]:
-    count, d = rows.own.alpha.shape
+    count = len(rows)
     turn = jnp.arange(count, dtype=jnp.int32)
-    near = Neighbours.of(rows.own.alpha) if related else None
+    near = Neighbours.of(rows.own.alpha) if plan.anchors else None
     order = turn if near is None else near.order
     if near is not None:
         rows = replace(rows, own=take(rows.own, order))
-    rows = rows.with_constant_derivatives(width.lanes)
+    rows = rows.with_constant_derivatives(plan.lanes)
     is_warm = isinstance(guess, Iterate)
     x0 = guess.x if isinstance(guess, Iterate) else guess
-    job = Job(rows, x0, limits, near, width, is_warm)
+    job = Job(rows, x0, limits, near, plan, is_warm)
 
     def first_record(index: Array, guess: Array | Iterate) -> Record:
         nlp = rows.at(index)
         point = Iterate.at(nlp, guess) if not isinstance(guess, Iterate) else guess.within(nlp)
-        return Record.unsolved(point, d if related and d <= _MAX_SLOPES else 0)
+        return Record.unsolved(point, plan.slopes)
 
     records = jax.vmap(first_record, (0, 0 if x0.ndim > 1 else None))(turn, guess)
     stage = jnp.where(order < wanted, Stage.WAITING, Stage.FAILED).astype(jnp.int32)
@@ -89,7 +87,7 @@ def _follow_path(job: Job, pool: Pool) -> Pool:
 def _solve_in_full(job: Job, pool: Pool) -> Pool:
     """A few rows do not repay the compiling of lanes, and share the kernels of `solve`."""
     rows = len(job.rows) if is_traced(pool) else int(pool.due.full_rows)
-    if job.width.full > 1 and rows > job.width.in_turn:
+    if job.plan.full_lanes > 1 and rows > job.plan.in_turn:
         return _solve_in_lanes(job, pool)
     nlp, lane, row = _first_for_full(job, pool)
     return _note_full(job, pool, lane._replace(search=run_to_end(nlp, lane.search)), row)
@@ -134,7 +132,7 @@ def _next_wave(job: Job, pool: Pool, ledger: Ledger, is_idle: Array) -> tuple[Po
     count, turn = len(job.rows), jnp.arange(len(job.rows))
     waits = ledger.stage == Stage.WAITING
     # Counted among the rows that wait, so that a wave is never all padding.
-    size = jnp.maximum(job.width.growth * pool.admitted, job.width.anchors)
+    size = jnp.maximum(job.plan.growth * pool.admitted, job.plan.anchors)
     wave = waits & (jnp.cumsum(waits) <= size)
     had_no_help = (ledger.parent == turn) | (turn < count // _RETRIED_SHARE)
     retries = (ledger.stage == Stage.FAILED) & (ledger.steps > 0) & had_no_help

@@ -15,12 +15,13 @@ from ..local import active_set, corrector, minimise, path
 from ..local.active_set import Iterate, Outcome
 from ..local.minimise import Limits, Search
 from ..local.path import Path, E
+from ..local.subproblem import MAX_CHANGES
 from ..model.instance import Instance
 from ..model.rows import Rows, in_lanes_at
 from .lanes import run_lanes
 from .neighbours import Neighbours
+from .plan import Plan
 from .table import Table
-from .width import Width
 
 _MAX_CORRECTIONS = int(E("MC",8))
 _MAX_STRIKES = int(E("MS",2))
@@ -88,7 +89,7 @@ class Job(eqx.Module):
     x0: Array  # one for all rows, or one for each
     limits: Limits
     neighbours: Neighbours | None
-    width: Width = eqx.field(static=True)
+    plan: Plan = eqx.field(static=True)
     is_warm: bool = eqx.field(static=True)  # the guesses have multipliers and active sets
 
     @property
@@ -137,10 +138,11 @@ class _Correcting(NamedTuple):
     last_size: Array
     rounds: Array
     strikes: Array
+    changes: Array
 
 
 def correct(job: Job, pool: Pool) -> Pool:
-    slopes = pool.records.leaves[-1].shape[0]
+    slopes = job.plan.slopes
 
     def begin(pool: Pool, row: Array) -> _Correcting:
         nlp, entry = job.rows.at(row), pool.ledger.read(row)
@@ -153,7 +155,7 @@ def correct(job: Job, pool: Pool) -> Pool:
         if slopes:
             shift = nlp.own.alpha - in_lanes_at(job.rows.own.alpha, source)
             point = _predicted(nlp, record, shift, source != row)
-        return _Correcting(entry, point, record.lengths, nlp.full(jnp.inf), nlp.full(0), nlp.full(0))
+        return _Correcting(entry, point, record.lengths, nlp.full(jnp.inf), *[nlp.full(0)] * 3)
 
     def step(pool: Pool, lane: _Correcting, row: Array, busy: Array) -> tuple:
         limits, entry = job.limits_at(row), lane.entry._replace(steps=lane.entry.steps + 1)
@@ -162,14 +164,16 @@ def correct(job: Job, pool: Pool) -> Pool:
         solved, rounds = found.outcome.status == Status.SUCCESS, lane.rounds + 1
         strikes = lane.strikes + (found.size > lane.last_size)
         is_spent = (rounds >= _MAX_CORRECTIONS) | (strikes >= _MAX_STRIKES)
+        changes = lane.changes + found.changes
+        is_spent |= changes >= MAX_CHANGES
         is_late = entry.steps >= limits.max_steps
         ends = solved | found.lost | is_spent | is_late
         onward = jnp.where(is_late | (entry.stage == Stage.FINISH), _first_of_full(entry, row), Stage.PATH)
         after = entry._replace(stage=jnp.where(solved, Stage.SOLVED, onward))
         pool = pool.noting(row, after, busy & ends, Record(found.outcome, found.lengths, found.slopes), solved)
-        return pool, _Correcting(entry, found.onward, lane.lengths, found.size, rounds, strikes), ~ends
+        return pool, _Correcting(entry, found.onward, lane.lengths, found.size, rounds, strikes, changes), ~ends
 
-    return run_lanes(job.width.lanes, _is_to_correct(pool.stages()), pool, begin, step)
+    return run_lanes(job.plan.lanes, _is_to_correct(pool.stages()), pool, begin, step)
 
 
 def _predicted(nlp: Instance, record: Record, shift: Array, moves: Array) -> Iterate:
@@ -202,7 +206,7 @@ def follow_path(job: Job, pool: Pool) -> Pool:
         record = blank._replace(outcome=replace(blank.outcome, point=moved.guess(nlp)), lengths=lane.lengths)
         return pool.noting(row, after, busy & ends, record, is_ripe), _Following(entry, moved, lane.lengths), ~ends
 
-    return run_lanes(job.width.lanes, pool.stages() == Stage.PATH, pool, begin, step)
+    return run_lanes(job.plan.lanes, pool.stages() == Stage.PATH, pool, begin, step)
 
 
 class Solving(NamedTuple):
@@ -240,4 +244,4 @@ def solve_in_full(job: Job, pool: Pool) -> Pool:
         return end_full(job, pool, lane, row, busy & ~search.goes_on), lane, search.goes_on
 
     wanted = is_for_full(pool.stages())
-    return run_lanes(job.width.full, wanted, pool, functools.partial(begin_full, job), step)
+    return run_lanes(job.plan.full_lanes, wanted, pool, functools.partial(begin_full, job), step)

@@ -1,10 +1,9 @@
 """Local minimisers over many parameter values."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,25 +16,32 @@ from ..core.points import Solution
 from ..core.tolerances import Tolerances
 from ..local.active_set import Iterate, Outcome
 from ..local.minimise import MAX_STEPS, Limits
-from ..local.sensitivity import present, without_derivatives
+from ..local.sensitivity import present, with_arrays_only, with_whole_alpha, without_derivatives
 from ..model.checks import require_positive
 from ..model.model import Model
 from ..model.problem import Problem
 from ..model.rows import Rows
 from . import neighbours
 from .guesses import flat_guesses, prepare_with_guess
+from .plan import rows_that_fit
 from .pool import solve_chunk
 
 _SHARED_SIZES = (16, 64, 256)
 _FEWEST_PER_DEVICE = 256
+_MANY_PARAMETERS = 32
 _SLAB_SIZES = 16  # so that long sweeps of many lengths share a few compilations
 
 
 class _Shared(NamedTuple):
     model: Model
     guess: Array | Iterate
-    wanted: int  # the rows before the padding
     limits: Limits
+
+
+class _Options(NamedTuple):
+    related: bool  # rows start from each other's solutions
+    chunk_size: int
+    devices: Devices
 
 
 class _Batch(NamedTuple):
@@ -90,78 +96,112 @@ def sweep(
     batch = _Batch(flat_alphas, None if guesses is None else flat_guesses(model, guesses, count))
     if devices is not None and len(used) == 1 and is_outermost():
         model, guess, batch = jax.device_put((model, guess, batch), used[0])
-    search = functools.partial(_search, chunk_size=chunk_size, devices=used)
-
-    def solve_rows(batch: _Batch) -> Solution:
-        shared = _Shared(model, guess, len(batch.alphas), limits)
-        outcome = without_derivatives(search, shared, _padded(batch, chunk_size))
-        return present(model, batch.alphas, outcome)
-
-    if count > chunk_size * len(used) and is_outermost():
-        return _slab_by_slab(solve_rows, batch, chunk_size * len(used))
-    return solve_rows(batch)
+    related = guesses is None and not _are_apart(Rows.of(model, flat_alphas))
+    chunk_size = min(chunk_size, rows_that_fit(Rows.of(model, flat_alphas), related))
+    shared, options = _Shared(model, guess, limits), _Options(related, chunk_size, used)
+    if count <= chunk_size * len(used):
+        return _solve_slab(shared, batch, options)
+    by_slabs = _scan_slabs if is_traced((shared, batch)) or not is_outermost() else _loop_slabs
+    return with_whole_alpha(model, by_slabs(shared, batch, options=options))
 
 
-def _slab_by_slab(solve_rows: Callable[[_Batch], Solution], batch: _Batch, most: int) -> Solution:
-    """Write each slab straight into the result, so that nothing else grows with the sweep."""
-    count, order = len(batch.alphas), np.asarray(_curve_order(batch.alphas))
-    grain = max(most // _SLAB_SIZES, 1)
-    size = min(grain * -(-count // (grain * -(-count // most))), most)
-    whole = None
-    for start in range(0, count, size):
-        index = order[min(start, count - size) :][:size]
-        slab, rest = eqx.partition(solve_rows(take(batch, index)), eqx.is_array)
-        whole = jax.block_until_ready(_filled(whole, slab, index, count))
-    return eqx.combine(whole, rest)
+def _are_apart(rows: Rows) -> bool:
+    """With so many parameters no row is near another, and a quadratic program needs no neighbour."""
+    return rows.is_quadratic and rows.own.alpha.shape[1] > _MANY_PARAMETERS
 
 
-@functools.partial(jax.jit, static_argnames="count", donate_argnames="whole")
-def _filled(whole: Solution | None, slab: Solution, index: Array, count: int) -> Solution:
-    if whole is None:
-        whole = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), slab)
-    return jax.tree.map(lambda all_, part: all_.at[index].set(part), whole, slab)
+def _solve_slab(shared: _Shared, batch: _Batch, options: _Options) -> Solution:
+    return present(shared.model, batch.alphas, _search(shared, batch, options))
 
 
-@kernel
-def _curve_order(rows: Array) -> Array:
-    """Pieces that are compact in parameter space give each point the nearest neighbours."""
-    return neighbours.curve_order(neighbours.unit_coordinates(rows))
+def _search(shared: _Shared, batch: _Batch, options: _Options) -> Outcome:
+    """A slab has a chunk for each device."""
+    if options.devices == (default_device(),):
+
+        def search(shared: _Shared, batch: _Batch) -> Outcome:
+            count = len(batch.alphas)
+            return _solve_chunk(shared, _padded(batch, options), count, related=options.related)
+
+        return without_derivatives(search, shared, batch)
+    return without_derivatives(functools.partial(_on_devices, options=options), shared, batch)
 
 
-def _padded(batch: _Batch, chunk_size: int) -> _Batch:
+def _padded(batch: _Batch, options: _Options) -> _Batch:
     """Small sweeps cost little but their compilation, so outside `jit` they share a few sizes."""
     count = len(batch.alphas)
-    size = next((size for size in _SHARED_SIZES if count <= size <= chunk_size), count)
+    size = next((size for size in _SHARED_SIZES if count <= size <= options.chunk_size), count)
     if size == count or is_traced(batch):
         return batch
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.arange(size) % count], batch)
 
 
-def _search(shared: _Shared, batch: _Batch, *, chunk_size: int, devices: Devices) -> Outcome:
-    if len(batch.alphas) <= chunk_size and devices == (default_device(),):
-        return _one_chunk(shared, batch)
-    return _in_chunks(shared, batch, chunk_size=chunk_size, devices=devices)
-
-
-def _one_chunk(shared: _Shared, batch: _Batch) -> Outcome:
-    rows = Rows.of(shared.model, batch.alphas)
+def _solve_chunk(shared: _Shared, batch: _Batch, wanted: int, *, related: bool) -> Outcome:
     guess = shared.guess if batch.guesses is None else batch.guesses
-    # With so many parameters no row is near another, and a quadratic program needs none.
-    is_apart = rows.is_quadratic and batch.alphas.shape[1] > len(rows)
-    related = batch.guesses is None and not is_apart
-    return solve_chunk(rows, guess, shared.wanted, shared.limits, related=related)
+    rows = Rows.of(shared.model, batch.alphas)
+    return solve_chunk(rows, guess, wanted, shared.limits, related=related)
 
 
-@functools.partial(kernel, static=("chunk_size", "devices"))
-def _in_chunks(shared: _Shared, batch: _Batch, *, chunk_size: int, devices: Devices) -> Outcome:
+@functools.partial(kernel, static=("options",))
+def _on_devices(shared: _Shared, batch: _Batch, *, options: _Options) -> Outcome:
+    count, devices = len(batch.alphas), options.devices
+    order, size = _order(batch.alphas, related=options.related), -(-count // len(devices))
+    padded = jnp.pad(order, (0, len(devices) * size - count), mode="edge")
+    solve = functools.partial(_solve_chunk, wanted=size, related=options.related)
+    return take(split_over(devices, solve, shared, take(batch, padded)), neighbours.inverse(order))
+
+
+@functools.partial(kernel, static=("related",))
+def _order(alphas: Array, *, related: bool) -> Array:
+    """Pieces that are compact in parameter space give each point the nearest neighbours."""
+    if not related:
+        return jnp.arange(len(alphas), dtype=jnp.int32)
+    return neighbours.curve_order(neighbours.unit_coordinates(alphas))
+
+
+def _slabs(count: int, options: _Options) -> tuple[np.ndarray, int]:
+    """Their starts and their one size. The last may overlap the one before."""
+    most = options.chunk_size * len(options.devices)
+    grain = max(most // _SLAB_SIZES, 1)
+    size = min(grain * -(-count // (grain * -(-count // most))), most)
+    return np.minimum(np.arange(0, count, size), count - size), size
+
+
+def _arrays_of_slab(shared: _Shared, batch: _Batch, *, options: _Options) -> Solution:
+    return with_arrays_only(shared.model, batch.alphas, _search(shared, batch, options))
+
+
+def _loop_slabs(shared: _Shared, batch: _Batch, *, options: _Options) -> Solution:
+    """Write each slab straight into the result, so that nothing else grows with the sweep."""
+    count, order = len(batch.alphas), np.asarray(_order(batch.alphas, related=options.related))
+    (starts, size), whole = _slabs(count, options), None
+    for index in (order[start : start + size] for start in starts):
+        slab = _arrays_of_slab(shared, take(batch, index), options=options)
+        whole = jax.block_until_ready(_filled(whole, slab, index, count=count))
+    return cast(Solution, whole)
+
+
+@functools.partial(kernel, static=("options",))
+def _scan_slabs(shared: _Shared, batch: _Batch, *, options: _Options) -> Solution:
+    """The same, under a transformation."""
     count = len(batch.alphas)
-    chunks = len(devices) * -(-count // (chunk_size * len(devices)))
-    order, size = _curve_order(batch.alphas), -(-count // chunks)
-    padded = jnp.pad(order, (0, chunks * size - count), mode="edge").reshape(chunks, size)
+    order = _order(jax.lax.stop_gradient(batch.alphas), related=options.related)
+    starts, size = _slabs(count, options)
+    solve = kernel(_arrays_of_slab, static=("options",))
 
-    def solve_chunks(shared: _Shared, chunks: _Batch) -> Outcome:
-        return jax.lax.map(functools.partial(_one_chunk, shared._replace(wanted=size)), chunks)
+    def add(whole: Solution, start: Array) -> tuple[Solution, None]:
+        index = jax.lax.dynamic_slice_in_dim(order, start, size)
+        slab = solve(shared, take(batch, index), options=options)
+        return _filled(whole, slab, index, count=count), None
 
-    outcome = split_over(devices, solve_chunks, shared, take(batch, padded))
-    place = neighbours.inverse(order)
-    return jax.tree.map(lambda leaf: leaf[place // size, place % size], outcome)
+    shape = jax.eval_shape(lambda: solve(shared, take(batch, order[:size]), options=options))
+    return jax.lax.scan(add, _zeros(shape, count), starts)[0]
+
+
+def _zeros(slab: Solution, count: int) -> Solution:
+    return jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), slab)
+
+
+@functools.partial(kernel, static=("count",), donated=0)
+def _filled(whole: Solution | None, slab: Solution, index: Array, *, count: int) -> Solution:
+    whole = _zeros(slab, count) if whole is None else whole
+    return jax.tree.map(lambda all_, part: all_.at[index].set(part, unique_indices=True), whole, slab)

@@ -1,0 +1,51 @@
+"""How a pool is laid out for a problem and a device."""
+
+import os
+from typing import NamedTuple
+
+from ..backend import devices
+from ..linalg.dense import LARGEST_INVERTED
+from ..model.rows import Rows
+from ..model.width import FEWEST_LANES, fitting, lanes_for
+from .neighbours import ANCHORS
+
+_MAX_SLOPES = 16  # with more parameters, a neighbour's solution is used without its tangent
+_LARGEST_IN_LANES = 16  # of unrelated dense quadratic programs, which only factorise
+_IN_TURN = 32
+_RECORD_VECTORS = 4
+# A wave ends with idle lanes, which costs more the more there are. A GPU waits for its slowest row.
+_NARROW_GROWTH, _WIDE_GROWTH, _DEVICE_GROWTH = 4, 16, 128
+
+
+class Plan(NamedTuple):
+    lanes: int  # of the corrector and the path
+    full_lanes: int
+    in_turn: int  # up to this many rows, the full solver takes one after another
+    anchors: int  # the rows that are solved from the guess; 0 if none starts from a neighbour
+    growth: int  # each wave has this many rows for each that came before
+    slopes: int
+
+    @classmethod
+    def of(cls, rows: Rows, related: bool) -> "Plan":
+        model, (count, d) = rows.shared.model, rows.own.alpha.shape
+        n, lanes = model.layout.variables, lanes_for(model, count)
+        slopes = d if related and d <= _MAX_SLOPES else 0
+        if not devices.is_cpu():
+            return cls(lanes, lanes, 1, ANCHORS * related, _DEVICE_GROWTH, slopes)
+        if rows.is_quadratic and not related:
+            # The full solver is rarely needed here, and compiles in half the time without lanes.
+            is_large = model.program.structure is None and n > _LARGEST_IN_LANES
+            return cls(1 if is_large else lanes, 1, count, 0, 0, 0)
+        # One anchor of a large problem costs as much as dozens of other rows.
+        anchors = related * (ANCHORS if n <= LARGEST_INVERTED else 1)
+        growth = _NARROW_GROWTH if lanes <= FEWEST_LANES else _WIDE_GROWTH
+        full_lanes = lanes_for(model, min(count, 4 * _IN_TURN)) if related else lanes
+        return cls(lanes, int(os.environ.get("FULL", full_lanes)), _IN_TURN, anchors, int(os.environ.get("GROW", growth)), slopes)
+
+
+def rows_that_fit(rows: Rows, related: bool) -> int:
+    """The most that one pool may keep records of."""
+    model, d = rows.shared.model, rows.own.alpha.shape[1]
+    vectors = _RECORD_VECTORS + Plan.of(rows, related).slopes
+    numbers = vectors * (2 * model.layout.variables + model.layout.constraints) + 2 * d
+    return fitting(model, 2 * (numbers + rows.own_matrices * model.matrix_entries))
