@@ -22,30 +22,11 @@ import qpax
 import peers
 import pnlp_jax as pn
 from isolation import add_limits, isolated
+from own_programs import QP, nonconvex_layer, nonconvex_terms, random_programs
 from report import print_header, print_row, timed
 
 ALLOWED = {32: 1e-2, 64: 1e-3}  # loose enough for the barrier that qpax leaves
 REPEATS = 10
-QP = pn.Problem(
-    lambda u, a: u @ a["Q"] @ u / 2 + a["q"] @ u,
-    g=lambda u, a: a["G"] @ u - a["h"],
-    h=lambda u, a: a["A"] @ u - a["b"],
-)
-
-
-def random_programs(size: int, count: int) -> dict[str, np.ndarray]:
-    """With as many inequalities as variables, a quarter as many equalities, and an interior."""
-    random = np.random.default_rng(size)
-    root, G, A = (random.normal(size=(count, k, size)) / size**0.5 for k in (size, size, size // 4))
-    inside = random.normal(size=(count, size))
-    return {
-        "Q": root @ root.transpose(0, 2, 1) + 0.1 * np.eye(size),
-        "q": random.normal(size=(count, size)),
-        "A": A,
-        "b": np.einsum("kij,kj->ki", A, inside),
-        "G": G,
-        "h": np.einsum("kij,kj->ki", G, inside) + random.uniform(0.1, 1.0, (count, size)),
-    }
 
 
 def by_daqp(data: dict[str, np.ndarray]) -> np.ndarray:
@@ -88,18 +69,11 @@ def measure_programs(name: str, size: int, bits: int, count: int) -> dict[str, A
     return row | {"wrong": int(np.sum(~(errors <= ALLOWED[bits]))), "error": np.nanmax(errors)}
 
 
-def _nonconvex(u: Any, target: Any, xp: Any) -> tuple[Any, Any, Any]:
-    """The nearest point of a sphere, under a ripple, whose neighbouring entries keep apart."""
-    cost = xp.sum((u - target) ** 2 + 0.1 * xp.sin(3 * u))
-    return cost, 0.1 - (u[1:] - u[:-1]) ** 2, xp.sum(u**2) - u.shape[0]
-
-
 def measure_nonconvex(size: int, count: int) -> dict[str, Any]:
-    targets, u0 = np.random.default_rng(0).normal(size=(count, size)), (-1.0) ** np.arange(size)
-    problem = pn.Problem(*(lambda u, a, k=k: _nonconvex(u, a, jnp)[k] for k in range(3)))
+    problem, u0, targets = nonconvex_layer(size, count)
     row = time_step(lambda a: solved_or_nan(pn.sweep(problem, u0, a, guesses=0 * a + u0)), targets)
     u, alpha, free = ca.SX.sym("u", size), ca.SX.sym("alpha", size), np.full(size, np.inf)
-    twin = peers.Twin(u, alpha, *_nonconvex(u, alpha, ca), -free, free)
+    twin = peers.Twin(u, alpha, *nonconvex_terms(u, alpha, ca), -free, free)
     loop = partial(peers.ipopt(twin).map(count), x0=u0, p=targets.T, **twin.limits())
     check = peers.ipopt(twin, warm=True).map(count)(x0=row["u"].T, p=targets.T, **twin.limits())
     errors = np.abs(row.pop("u") - check["x"].full().T).max(axis=1)

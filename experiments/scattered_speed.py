@@ -44,7 +44,8 @@ SCATTERS: dict[str, Scatter] = {
     "power_14": each_scaled(0.9, 1.1),
     "power_118": each_scaled(0.9, 1.1),
     "power_300": each_scaled(0.97, 1.01),  # a little more load is infeasible
-    "cart_pole_50": lambda _, random: random.uniform(-1, 1, 4) * [0.2, 0.3, 0.3, 0.3],
+    # From a tilt of 0.25 the pole may have to fall, and then there are many minimisers.
+    "cart_pole_50": lambda _, random: random.uniform(-1, 1, 4) * [0.2, 0.2, 0.3, 0.3],
     "semi_batch_40": lambda _, random: random.uniform([1.0, 0.0], [1.9, 1.9]),
     "plate_25": each_scaled(0.7, 1.3),
     "dense_100": each_moved(0.5),

@@ -28,7 +28,9 @@ from .subproblem import Step, solve_subproblem
 
 _CHORD_STEPS = int(E("CH",4))  # the most evaluations for each factorisation
 _CONTRACTION = 0.1  # of chord steps, without which a new Hessian is the cheaper way on
+_CHORDS_PER_ROUND = 10  # by cost. Fewer lanes than one in so many are left for the next round
 _REFINEMENTS = 8
+_CLOSE = 1e-3
 # The Hessian was taken at the prediction. Its least curvature must exceed this multiple of the
 # distance moved since, or the point needs another.
 _CURVATURE_DRIFT = 4.0
@@ -40,7 +42,9 @@ class Correction(NamedTuple):
     lengths: Array
     size: Array  # of Newton's step
     changes: Array  # how often the active set was mended
-    lost: Array  # the Hessian is not convex or the active set inconsistent
+    is_close: Array  # good enough to predict from
+    is_astray: Array  # the functions are not finite here, or not convex
+    is_stuck: Array  # the active set is inconsistent, or the minimiser not strict
     slopes: Array  # of (x, y, z) stacked, in each parameter; empty unless asked for
 
 
@@ -55,14 +59,15 @@ class _Chord(NamedTuple):
 
 
 def correct(
-    nlp: Instance, point: Iterate, lengths: Array | None, tol: ArrayLike, live: Array, *, slopes: bool
+    nlp: Instance, point: Iterate, lengths: Array | None, tol: ArrayLike, live: Array, predicts: Array | None = None
 ) -> Correction:
     """Newton's step, with its active set, then chord steps with the same factorisation.
 
-    Without `lengths` from a neighbour, they are read off the point.
+    Without `lengths` from a neighbour, they are read off the point. Slopes are found for the
+    verified lanes that `predicts` marks.
     """
     tolerances = Tolerances.of(nlp.dtype)
-    lin = stored(nlp.linearise(point.x, point.y, in_alpha=slopes))
+    lin = stored(nlp.linearise(point.x, point.y, in_alpha=predicts is not None))
     if lengths is None:
         lengths = scaling.natural_lengths(nlp.upper - nlp.lower, point.x, point.y, lin)
         lengths = scaling.shortened_at_poles(lengths, point.x, point.y, lin)
@@ -70,7 +75,7 @@ def correct(
     scale = scaling.measure_scale(point.x, point.y, lin, lengths, typical=not is_small)
     scale, unit = stored((scale, scaling.measure_residual_scale(point.x, point.y, lin, lengths)))
     newton = solve_subproblem(nlp, point, lin, scale, unit, live)
-    is_settled = live & ~newton.lost & ~newton.is_changing
+    is_settled = live & newton.is_sound & ~newton.is_inconsistent & ~newton.is_changing
 
     last = _chord_steps(nlp, newton, lin.value, unit, is_settled)
     x, y = last.x, last.y
@@ -93,16 +98,21 @@ def correct(
     verified, improved = stored((verified, improved & jnp.all(inside == x, axis=0)))
     chorded = active_set.release_and_pin(nlp, replace(end, x=x + last.dx, y=y + last.dy), unit)
     status = jnp.where(verified, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
+    slopes = nlp.full(0.0, len(lin.c_by_alpha), 2 * len(x) + len(y))
+    if predicts is not None:
+        slopes = in_lanes(verified & predicts, lambda _: _slopes(newton.start, lin, newton.factor), slopes)
     touching = active_set.touching(nlp, end, last.value, unit)
-    if E("DBG",0): jax.debug.print("size {:.1e} err {:.1e} res {:.1e} curv {:.1e} drift {:.1e} lost {} ch {} ver {}", *(jnp.ravel(v)[0] for v in (size,error,residual,curvature,drift,newton.lost,newton.changes,verified)))
+    if E("DBG",0): jax.debug.print("size {:.1e} err {:.1e} res {:.1e} curv {:.1e} drift {:.1e} lost {} ch {} ver {}", *(jnp.ravel(v)[0] for v in (size,error,residual,curvature,drift,newton.is_sound+2*newton.is_inconsistent,newton.changes,verified)))
     return Correction(
         Outcome(end, last.value.f, residual, *touching, classify_minimiser(verified), status, status),
         select(improved, chorded, newton.mended),
         lengths,
         size,
         newton.changes,
-        newton.lost | is_flat,
-        _slopes(newton.start, lin, newton.factor),
+        verified | improved & (residual < _CLOSE),
+        ~newton.is_sound,
+        newton.is_sound & newton.is_inconsistent | is_flat,
+        slopes,
     )
 
 
@@ -116,7 +126,7 @@ def _has_converged(error: Array, first: Array, residual: Array, tol: ArrayLike) 
 def _chord_steps(
     nlp: Instance, newton: Step, value: Evaluation, unit: ResidualScale, live: Array
 ) -> _Chord:
-    """The last of them. They go on while they are of use to some lane."""
+    """The last of them. They go on while they are of use to enough lanes."""
     rounding = Tolerances.of(nlp.dtype).rounding
 
     def step(carry: tuple[_Chord, Array, Array]) -> tuple[_Chord, Array, Array]:
@@ -132,8 +142,13 @@ def _chord_steps(
         goes_on &= is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
         return _Chord(x, y, replace(value, f=last.value.f) if nlp.is_quadratic else value, dx, dy), goes_on, count + 1
 
+    def is_worth_it(carry: tuple[_Chord, Array, Array]) -> Array:
+        _, goes_on, count = carry
+        is_wanted = _CHORDS_PER_ROUND * goes_on.sum() > live.sum() * (count > 1)
+        return is_wanted & (count < _CHORD_STEPS)
+
     first = _Chord(newton.start.x, newton.start.y, value, newton.dx, newton.dy)
-    last = jax.lax.while_loop(lambda c: c[1].any() & (c[2] < _CHORD_STEPS), step, (first, live, 0))[0]
+    last = jax.lax.while_loop(is_worth_it, step, (first, live, 0))[0]
     if nlp.is_quadratic:  # only f needs the user's functions, so once is enough
         f, _ = nlp.values(active_set.within_bounds(nlp, last.x))
         return last._replace(value=replace(last.value, f=f))

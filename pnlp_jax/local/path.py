@@ -33,8 +33,8 @@ _TO_BOUNDARY = E("TAU",0.99)
 _REACH = E("REACH",1.0)  # of a step, in sizes of x, unless the problem is quadratic
 _DECISIVE = E("DEC",0.5)
 _SHORT = E("SHORT",1e-2)
-_BLOCKED, _MAX_STRIKES = 0.02, 4
-_MAX_STEPS = 40
+_BLOCKED, _BOLDER, _MAX_STRIKES = E("BL",0.03), E("BO",6.0), 4
+_MAX_STEPS = 25
 
 
 class Path(NamedTuple):
@@ -43,6 +43,7 @@ class Path(NamedTuple):
     last_shift: Array
     steps: Array
     strikes: Array
+    is_cramped: Array  # too near the boundary to make headway
     is_ripe: Array
 
     @classmethod
@@ -50,7 +51,7 @@ class Path(NamedTuple):
         pushes = joined([-start.z, start.z, start.y])
         duals = jnp.where(interior.has_gap(nlp), jnp.maximum(pushes, 0.0), 0.0)
         point = Interior(start.x, start.y, jnp.ones_like(duals), duals, start.y[:0])
-        return cls(point, duals > 0, nlp.full(0.0), nlp.full(0), nlp.full(0), nlp.full(False))
+        return cls(point, duals > 0, nlp.full(0.0), nlp.full(0), nlp.full(0), nlp.full(True), nlp.full(False))
 
     @property
     def has_failed(self) -> Array:
@@ -71,7 +72,8 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     tolerances, origin = Tolerances.of(nlp.dtype), state.point
     lin = nlp.linearise(origin.x, origin.y)
     scale = measure_scale(origin.x, origin.y, lin, lengths, typical=True)
-    point = select(state.steps == 0, _pushed_inside(nlp, origin, lin.value.c, scale), origin)
+    push = _PUSH * _BOLDER ** state.strikes.astype(nlp.dtype)
+    point = select(state.is_cramped, _pushed_inside(nlp, origin, lin.value.c, scale, push), origin)
     lower, upper, rows = interior.split(nlp, point.duals / point.gaps)
     weights = Weights(jnp.where(nlp.is_equality, 0.0, 1 / rows), lower + upper, nlp.fixed)
     system = NewtonSystem.assemble(lin, scale, weights)
@@ -95,18 +97,19 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     is_clear = ~counts | (jnp.abs(jnp.abs(lead) - 1) < _DECISIVE)
     is_ripe = jnp.all(is_clear, axis=0) | (mu < tolerances.residual * scale.typical_f)
     is_ripe &= (jnp.minimum(primal, dual) > 0.5) & (nlp.is_quadratic | (size < _SHORT))
-    strikes = state.strikes + ~(jnp.minimum(primal, dual) > _BLOCKED)
+    is_cramped = ~(jnp.minimum(best.primal, best.dual) > _BLOCKED)
+    strikes = state.strikes + is_cramped
     strikes = jnp.where(jnp.isfinite(size + mu), strikes, _MAX_STRIKES)
     if E("DBG",0): jax.debug.print("{s} mu {m:.1e} p {p:.3f} d {d:.3f} size {z:.1e} unclear {u} shift {h:.0e}", s=state.steps.ravel()[0], m=(mu/scale.typical_f).ravel()[0],p=primal.ravel()[0],d=dual.ravel()[0],z=size.ravel()[0],u=(~is_clear).sum(0).ravel()[0],h=factored.shift.ravel()[0])
     last_shift = jnp.where(factored.tries > 1, factored.shift, state.last_shift)
-    return Path(moved, counts & (lead > 0), last_shift, state.steps + 1, strikes, is_ripe)
+    return Path(moved, counts & (lead > 0), last_shift, state.steps + 1, strikes, is_cramped, is_ripe)
 
 
-def _pushed_inside(nlp: Instance, point: Interior, c: Array, scale: Scale) -> Interior:
+def _pushed_inside(nlp: Instance, point: Interior, c: Array, scale: Scale, share: Array) -> Interior:
     """Raise each product of a gap and its dual to one level, mostly through its smaller factor."""
-    mu, counts = _PUSH**2 * E("MU",1) * scale.typical_f, interior.has_gap(nlp)
+    mu, counts = share**2 * scale.typical_f, interior.has_gap(nlp)
     width = jnp.minimum(scale.x, nlp.upper - nlp.lower)
-    push = jnp.minimum(_PUSH * joined([width, width, scale.c]), mu / point.duals)
+    push = jnp.minimum(jnp.minimum(share, 0.3) * joined([width, width, scale.c]), mu / point.duals)
     below, above, slack = interior.split(nlp, jnp.where(counts, push, 0.0))
     x = jnp.clip(point.x, nlp.lower + below, nlp.upper - above)
     gaps = interior.gaps_at(nlp, x, jnp.maximum(jnp.abs(c), slack))

@@ -36,7 +36,8 @@ class Step(NamedTuple):
     mended: Iterate  # the end of the step, with the active set that it calls for
     is_changing: Array  # that is another set
     changes: Array
-    lost: Array
+    is_sound: Array  # the system is finite and convex
+    is_inconsistent: Array
 
 
 def solve_subproblem(
@@ -54,10 +55,10 @@ def solve_subproblem(
         held = active_set.hold_violated(mended, ahead, unit).active
         mended = replace(mended, active=jnp.where(start.active, mended.active, held))
         # Rows that cannot all hold answer with multipliers as large as their stiffness.
-        lost = ~factor.is_convex | ~(largest(dy * scale.c) <= _WILD * scale.f)
-        lost |= ~jnp.isfinite(jnp.sum(dx, axis=0))
+        is_inconsistent = largest(dy * scale.c) > _WILD * scale.f
+        is_sound = factor.is_convex & jnp.isfinite(jnp.sum(dx, axis=0) + lin.value.f)
         differs = jnp.any(mended.active != start.active, 0) | jnp.any(mended.side != start.side, 0)
-        is_changing = stored(live & differs & ~lost)
+        is_changing = stored(live & differs & is_sound & ~is_inconsistent)
         changes = last.changes + is_changing
         again = (_SHARE * is_changing.sum() > live.sum()) & (changes.max() < MAX_CHANGES)
         onward = jax.lax.cond(
@@ -65,10 +66,10 @@ def solve_subproblem(
             lambda: _put_on(nlp, point, lin, select(is_changing, mended, start)),
             lambda: (start, value),
         )
-        return Step(start, factor, dx, dy, mended, is_changing, changes, lost), *onward, again
+        return Step(start, factor, dx, dy, mended, is_changing, changes, is_sound, is_inconsistent), *onward, again
 
     start, no = active_set.hold_violated(point, lin.value, unit), nlp.full(False)
-    blank = Step(start, kkt.blank_factor(nlp), start.x, start.y, start, no, nlp.full(0), no)
+    blank = Step(start, kkt.blank_factor(nlp), start.x, start.y, start, no, nlp.full(0), no, no)
     return jax.lax.while_loop(lambda c: c[3], attempt, (blank, start, lin.value, jnp.array(True)))[0]
 
 

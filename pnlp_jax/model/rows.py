@@ -41,6 +41,15 @@ class Rows(eqx.Module):
         own = jax.tree.map(lambda rows: in_lanes_at(rows, index), self.own)
         return Instance(self.shared, own, index.shape)
 
+    def between(self, start: Array, end: Array, share: Array) -> Instance:
+        """A stepping stone. It is an instance of the model only where the `share` is 1."""
+
+        def blend(first: Array, last: Array) -> Array:
+            return jnp.where((share >= 1) | (first == last), last, first + share * (last - first))
+
+        own = stored(jax.tree.map(blend, self.at(start).own, self.at(end).own))
+        return Instance(self.shared, own, end.shape)
+
     def degrees(self) -> list[Degree]:
         """Those of the objective and of the constraints."""
         model = self.shared.model

@@ -4,7 +4,7 @@ from ..backend import devices
 from ..linalg.dense import LARGEST_INVERTED
 from .model import Model
 
-_CACHED_ENTRIES = 2**16  # lanes times matrix entries: what a CPU's cache holds
+_CACHED_ENTRIES = 2**17  # lanes times matrix entries: what a CPU's cache holds
 FEWEST_LANES, _MOST_LANES = 8, 256
 _COPIES = 32  # of its matrix entries and vectors that a lane of the full solver may hold
 _SHARE_OF_MEMORY = 0.25
@@ -20,8 +20,8 @@ def lanes_for(model: Model, count: int) -> int:
     if model.program.structure is None and model.layout.variables > LARGEST_INVERTED:
         return 1  # such matrices fill the vector units on their own
     lanes = max(min(_CACHED_ENTRIES // model.matrix_entries, _MOST_LANES, count // 4), FEWEST_LANES)
-    # An odd multiple of 8 fills whole vectors, and spreads an array's rows over the cache.
-    return min(int(__import__("os").environ.get("LANES", lanes - (lanes - 8) % 16)), count)
+    # A multiple of 8 fills whole vectors, and a large odd one spreads an array over the cache.
+    return min(lanes - (lanes - 8) % (16 if lanes > 32 else 8), count)
 
 
 def fitting(model: Model, numbers: int) -> int:

@@ -56,11 +56,11 @@ def correct_guesses(
             )
             wide = jnp.broadcast_to(lengths[:, None], (lengths.size, lanes))
             nlp = Instance.of(model, alphas[:, index])
-            result = correct(nlp, at(points, index), wide, tol, nlp.full(True), slopes=False)
+            result = correct(nlp, at(points, index), wide, tol, nlp.full(True))
             return jax.tree.map(
                 lambda all_, new: jax.lax.dynamic_update_slice_in_dim(all_, new, k * lanes, -1),
                 results,
-                (result.outcome, result.onward, result.lost),
+                (result.outcome, result.onward, result.is_astray | result.is_stuck),
             )
 
         blank = jax.tree.map(

@@ -29,31 +29,31 @@ def run_lanes(
     results: Results,
     begin: Callable[[Results, Array], State],
     step: Callable[[Results, State, Array, Array], tuple[Results, State, Array]],
+    admits: Callable[[Results, Array], Array] = lambda results, row: jnp.array(True),
 ) -> Results:
     """Run each of the `wanted` rows, in their order. With a `width` of 1 there is no lane axis.
 
     ``begin(results, row)`` gives the first state of each lane's row. ``step(results, state, row,
     busy)`` records those that end, and says which go on; it must end each in bounded time.
+    Rows beyond those that it ``admits(results, row)`` wait, and are left once no lane is busy.
     """
     lanes, count = (width,) if width > 1 else (), jnp.sum(wanted, dtype=jnp.int32)
-    queue = _positions(wanted)
+    queue = jax.lax.sort(jnp.arange(wanted.size, dtype=jnp.int32) + wanted.size * ~wanted, is_stable=False)
+
+    def queued(pool: _Lanes, place: Array) -> tuple[Array, Array]:
+        row = queue.at[place].get(mode="clip")
+        return row, (place < count) & admits(pool.results, row)
 
     def play_round(pool: _Lanes) -> _Lanes:
         place = pool.taken + jnp.cumsum(~pool.busy, dtype=jnp.int32).reshape(lanes) - 1
-        enters = ~pool.busy & (place < count)
-        row, enters = stored((jnp.where(enters, queue.at[place].get(mode="clip"), pool.row), enters))
-        state = stored(select(enters, begin(pool.results, row), pool.state))
+        row, is_ready = queued(pool, place)
+        enters = ~pool.busy & is_ready
+        row, enters = stored((jnp.where(enters, row, pool.row), enters))
+        state = stored(select(enters, begin(pool.results, row), pool.state)) if lanes else jax.lax.cond(enters, lambda: begin(pool.results, row), lambda: pool.state)
         busy = pool.busy | enters
         results, state, goes_on = step(pool.results, state, row, busy)
         return _Lanes(results, state, row, busy & goes_on, pool.taken + jnp.sum(enters, dtype=jnp.int32))
 
     row = jnp.zeros(lanes, jnp.int32)
     idle = _Lanes(results, zeros_like_result(begin, results, row), row, row > 0, jnp.int32(0))
-    return jax.lax.while_loop(lambda p: (p.taken < count) | p.busy.any(), play_round, idle).results
-
-
-def _positions(flags: Array) -> Array:
-    """Those of the true flags, in order, and zeros behind."""
-    places = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, flags.size)
-    index = jnp.arange(flags.size, dtype=jnp.int32)
-    return jnp.zeros_like(index).at[places].set(index, mode="drop")
+    return jax.lax.while_loop(lambda p: queued(p, p.taken)[1] | p.busy.any(), play_round, idle).results

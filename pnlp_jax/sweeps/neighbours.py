@@ -89,11 +89,14 @@ class Neighbours(NamedTuple):
     relatives: Array
 
     @classmethod
-    def of(cls, alphas: Array) -> "Neighbours":
+    def of(cls, alphas: Array, from_centre: bool) -> "Neighbours":
         count, d = alphas.shape
         ranks, relatives = schedule(count)
         unit = _widest(unit_coordinates(alphas if d else jnp.zeros((count, 1))), _PLACE_AXES)
         order = curve_order(unit)[ranks]
+        if from_centre:
+            turn = jnp.argmin(jnp.sum((unit[order] - jnp.mean(unit, axis=0)) ** 2, axis=1))
+            order = order.at[0].set(order[turn]).at[turn].set(order[0])
         return cls(order, unit[order], jnp.asarray(relatives))
 
     def nearest(self, turn: Array, marks: Array, solved: int, otherwise: Array) -> Array:

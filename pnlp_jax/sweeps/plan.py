@@ -1,6 +1,5 @@
 """How a pool is laid out for a problem and a device."""
 
-import os
 from typing import NamedTuple
 
 from ..backend import devices
@@ -13,16 +12,14 @@ _MAX_SLOPES = 16  # with more parameters, a neighbour's solution is used without
 _LARGEST_IN_LANES = 16  # of unrelated dense quadratic programs, which only factorise
 _IN_TURN = 32
 _RECORD_VECTORS = 4
-# A wave ends with idle lanes, which costs more the more there are. A GPU waits for its slowest row.
-_NARROW_GROWTH, _WIDE_GROWTH, _DEVICE_GROWTH = 4, 16, 128
 
 
 class Plan(NamedTuple):
     lanes: int  # of the corrector and the path
     full_lanes: int
     in_turn: int  # up to this many rows, the full solver takes one after another
+    fewest_on_path: int  # fewer rows than this go straight to the full solver
     anchors: int  # the rows that are solved from the guess; 0 if none starts from a neighbour
-    growth: int  # each wave has this many rows for each that came before
     slopes: int
 
     @classmethod
@@ -31,16 +28,18 @@ class Plan(NamedTuple):
         n, lanes = model.layout.variables, lanes_for(model, count)
         slopes = d if related and d <= _MAX_SLOPES else 0
         if not devices.is_cpu():
-            return cls(lanes, lanes, 1, ANCHORS * related, _DEVICE_GROWTH, slopes)
-        if rows.is_quadratic and not related:
+            return cls(lanes, lanes, 1, 0, ANCHORS * related, slopes)
+        if not related and rows.is_quadratic:
             # The full solver is rarely needed here, and compiles in half the time without lanes.
             is_large = model.program.structure is None and n > _LARGEST_IN_LANES
             return cls(1 if is_large else lanes, 1, count, 0, 0, 0)
-        # One anchor of a large problem costs as much as dozens of other rows.
-        anchors = related * (ANCHORS if n <= LARGEST_INVERTED else 1)
-        growth = _NARROW_GROWTH if lanes <= FEWEST_LANES else _WIDE_GROWTH
-        full_lanes = lanes_for(model, min(count, 4 * _IN_TURN)) if related else lanes
-        return cls(lanes, int(os.environ.get("FULL", full_lanes)), _IN_TURN, anchors, int(os.environ.get("GROW", growth)), slopes)
+        if not related:
+            return cls(lanes, lanes, FEWEST_LANES, 0, 0, 0)
+        # A full solve of a large problem costs as much as dozens of other rows.
+        is_small = n <= LARGEST_INVERTED
+        fewest_on_path = _IN_TURN * (is_small and not rows.is_quadratic)
+        full_lanes = lanes_for(model, min(count, 4 * _IN_TURN))
+        return cls(lanes, full_lanes, _IN_TURN, fewest_on_path, ANCHORS if is_small else 1, slopes)
 
 
 def rows_that_fit(rows: Rows, related: bool) -> int:

@@ -1,8 +1,8 @@
 """Solve a chunk of rows, each by the cheapest method that verifies it.
 
 A row goes down the list of `Stage`s until one succeeds. Each method is a kernel of `stages` that
-takes all rows that wait for it. Rows that start from neighbours are admitted in growing waves, so
-that the hard rows of one wave are solved before the next needs them.
+takes all rows that wait for it. The corrector pauses when it has set many rows aside, so that the
+later ones can have those as neighbours.
 """
 
 import functools
@@ -15,8 +15,7 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.trees import is_traced, replace, take
 from ..local.active_set import Iterate, Outcome
-from ..local.minimise import Limits, run_to_end
-from ..model.instance import Instance
+from ..local.minimise import Limits
 from ..model.rows import Rows
 from . import neighbours, stages
 from .neighbours import Neighbours
@@ -53,7 +52,7 @@ def _begin(
 ) -> tuple[Job, Pool]:
     count = len(rows)
     turn = jnp.arange(count, dtype=jnp.int32)
-    near = Neighbours.of(rows.own.alpha) if plan.anchors else None
+    near = Neighbours.of(rows.own.alpha, plan.anchors == 1) if plan.anchors else None
     order = turn if near is None else near.order
     if near is not None:
         rows = replace(rows, own=take(rows.own, order))
@@ -67,10 +66,14 @@ def _begin(
         point = Iterate.at(nlp, guess) if not isinstance(guess, Iterate) else guess.within(nlp)
         return Record.unsolved(point, plan.slopes)
 
-    records = jax.vmap(first_record, (0, 0 if x0.ndim > 1 else None))(turn, guess)
+    if x0.ndim > 1:
+        records = Table.of(jax.vmap(first_record)(turn, guess), x0.dtype)
+    else:
+        records = Table.of(take(first_record(turn[0], guess), None), x0.dtype).repeated(count)
     stage = jnp.where(order < wanted, Stage.WAITING, Stage.FAILED).astype(jnp.int32)
     ledger = Table.of(Ledger(stage, turn, 0 * turn), jnp.int32)
-    pool = Pool(Table.of(records, x0.dtype), ledger, jnp.int32(0), jnp.int32(0), None)
+    zero = jnp.int32(0)
+    pool = Pool(records, ledger, zero, zero, zero, zero > 0, stages.Due.of(stage))
     return job, _scheduled(job, pool)
 
 
@@ -85,61 +88,53 @@ def _follow_path(job: Job, pool: Pool) -> Pool:
 
 
 def _solve_in_full(job: Job, pool: Pool) -> Pool:
-    """A few rows do not repay the compiling of lanes, and share the kernels of `solve`."""
+    """A few rows leave most lanes idle, and do not repay their compiling."""
     rows = len(job.rows) if is_traced(pool) else int(pool.due.full_rows)
-    if job.plan.full_lanes > 1 and rows > job.plan.in_turn:
-        return _solve_in_lanes(job, pool)
-    nlp, lane, row = _first_for_full(job, pool)
-    return _note_full(job, pool, lane._replace(search=run_to_end(nlp, lane.search)), row)
+    return _solve_in_lanes(job, pool, lanes=job.plan.full_lanes if rows > job.plan.in_turn else 1)
 
 
-@functools.partial(kernel, donated=1)
-def _solve_in_lanes(job: Job, pool: Pool) -> Pool:
-    return _scheduled(job, stages.solve_in_full(job, pool))
-
-
-@kernel
-def _first_for_full(job: Job, pool: Pool) -> tuple[Instance, stages.Solving, Array]:
-    row = jnp.argmax(stages.is_for_full(pool.stages())).astype(jnp.int32)
-    return job.rows.at(row), stages.begin_full(job, pool, row), row
-
-
-@functools.partial(kernel, donated=1)
-def _note_full(job: Job, pool: Pool, lane: stages.Solving, row: Array) -> Pool:
-    return _scheduled(job, stages.end_full(job, pool, lane, row, jnp.array(True)))
+@functools.partial(kernel, static=("lanes",), donated=1)
+def _solve_in_lanes(job: Job, pool: Pool, *, lanes: int) -> Pool:
+    return _scheduled(job, stages.solve_in_full(job, pool, lanes))
 
 
 def _scheduled(job: Job, pool: Pool) -> Pool:
     """Admit more rows if none is in progress, and say which methods have work."""
-    ledger = pool.ledger.whole()
-    stage, turn = ledger.stage, jnp.arange(len(job.rows), dtype=jnp.int32)
+    ledger, row = pool.ledger.whole(), jnp.arange(len(job.rows), dtype=jnp.int32)
+    stage = ledger.stage
     if job.neighbours is None:
-        stage = jnp.where(stage == Stage.WAITING, job.first_stage(turn), stage)
+        stage = jnp.where(stage == Stage.WAITING, job.first_stage(row), stage)
     else:
-        is_idle = jnp.all((stage == Stage.WAITING) | (stage >= Stage.SOLVED))
-        pool, admitted = _next_wave(job, pool, ledger, is_idle)
-        has_solved = jnp.any(stage == Stage.SOLVED)
-        stage = jnp.where(admitted, jnp.where(has_solved, Stage.NEIGHBOUR, job.first_stage(turn)), stage)
-        latest = jnp.max(jnp.where(stage == Stage.SOLVED, turn, 0))
-        pool = replace(pool, latest=latest)
-    ledger = Table.of(ledger._replace(stage=stage.astype(jnp.int32)), jnp.int32)
-    return replace(pool, ledger=ledger, due=stages.Due.of(stage))
+        stage, has_retried = _admitted(job, pool, ledger, row)
+        latest = jnp.max(jnp.where(stage == Stage.SOLVED, row, 0))
+        pool = replace(pool, latest=latest, has_retried=has_retried)
+    skips_path = (stage == Stage.PATH) & (jnp.sum(stage == Stage.PATH) < job.plan.fewest_on_path)
+    stage = jnp.where(skips_path, stages.first_of_full(ledger, row), stage).astype(jnp.int32)
+    return replace(
+        pool,
+        ledger=Table.of(ledger._replace(stage=stage), jnp.int32),
+        resolved=jnp.sum(stage >= Stage.SOLVED, dtype=jnp.int32),
+        set_aside=jnp.int32(0),
+        due=stages.Due.of(stage),
+    )
 
 
-def _next_wave(job: Job, pool: Pool, ledger: Ledger, is_idle: Array) -> tuple[Pool, Array]:
-    """The anchors, then waves that grow. Last come early rows that failed, which by then have
-    near neighbours. `pool.admitted` counts the waves' rows, and exceeds the count after that."""
-    count, turn = len(job.rows), jnp.arange(len(job.rows))
-    waits = ledger.stage == Stage.WAITING
-    # Counted among the rows that wait, so that a wave is never all padding.
-    size = jnp.maximum(job.plan.growth * pool.admitted, job.plan.anchors)
-    wave = waits & (jnp.cumsum(waits) <= size)
-    had_no_help = (ledger.parent == turn) | (turn < count // _RETRIED_SHARE)
-    retries = (ledger.stage == Stage.FAILED) & (ledger.steps > 0) & had_no_help
-    retries &= jnp.any(ledger.stage == Stage.SOLVED) & (pool.admitted <= count)
-    admitted = jnp.where(waits.any(), pool.admitted + jnp.sum(wave, dtype=jnp.int32), count + 1)
-    pool = replace(pool, admitted=jnp.where(is_idle, admitted, pool.admitted))
-    return pool, is_idle & jnp.where(waits.any(), wave, retries)
+def _admitted(job: Job, pool: Pool, ledger: Ledger, row: Array) -> tuple[Array, Array]:
+    """The stages, and whether the one retry has been given.
+
+    Anchors come in growing numbers until one is solved, and then all other rows. Last come early
+    rows that failed, which by then have near neighbours.
+    """
+    stage, waits = ledger.stage, ledger.stage == Stage.WAITING
+    is_idle, has_solved = jnp.all(waits | (stage >= Stage.SOLVED)), jnp.any(stage == Stage.SOLVED)
+    has_failed = (stage == Stage.FAILED) & (ledger.steps > 0)  # padding has none
+    anchors = waits & (jnp.cumsum(waits) <= job.plan.anchors * (1 + jnp.sum(has_failed)))
+    is_through = is_idle & ~waits.any()
+    had_no_help = (ledger.parent == row) | (row < len(row) // _RETRIED_SHARE)
+    retries = is_through & ~pool.has_retried & has_failed & had_no_help & ~job.is_convex(row)
+    stage = jnp.where(is_idle & has_solved & (waits | retries), Stage.NEIGHBOUR, stage)
+    stage = jnp.where(is_idle & ~has_solved & anchors, job.first_stage(row), stage)
+    return stage, pool.has_retried | is_through
 
 
 @kernel

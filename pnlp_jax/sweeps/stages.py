@@ -1,7 +1,6 @@
 """The methods of a `pool`, each run on all rows that wait for it."""
 
 import enum
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,17 +13,17 @@ from ..core.status import Status
 from ..local import active_set, corrector, minimise, path
 from ..local.active_set import Iterate, Outcome
 from ..local.minimise import Limits, Search
-from ..local.path import Path, E
-from ..local.subproblem import MAX_CHANGES
+from ..local.path import Path
 from ..model.instance import Instance
 from ..model.rows import Rows, in_lanes_at
 from .lanes import run_lanes
-from .neighbours import Neighbours
+from .neighbours import ANCHORS, Neighbours
 from .plan import Plan
 from .table import Table
+from .walk import Walk
 
-_MAX_CORRECTIONS = int(E("MC",8))
-_MAX_STRIKES = int(E("MS",2))
+_RAMP = 64  # rows admitted for each that is resolved
+_SET_ASIDE_SHARE = 4
 
 
 class Stage(enum.IntEnum):
@@ -59,8 +58,6 @@ class Ledger(NamedTuple):
 
 
 class Due(NamedTuple):
-    """The full solver waits until the others are through, as it then has more rows to share."""
-
     corrector: Array
     path: Array
     full: Array
@@ -70,15 +67,17 @@ class Due(NamedTuple):
     @classmethod
     def of(cls, stage: Array) -> "Due":
         corrector, path = _is_to_correct(stage).any(), jnp.any(stage == Stage.PATH)
-        rows = jnp.sum(is_for_full(stage), dtype=jnp.int32)
-        return cls(corrector, path, (rows > 0) & ~corrector & ~path, rows, corrector | path | (rows > 0))
+        rows = jnp.sum(_is_for_full(stage), dtype=jnp.int32)
+        # Unless other rows need them as neighbours, the hard ones are gathered into one batch.
+        is_time = jnp.any(stage == Stage.NEIGHBOUR) | ~(corrector | path)
+        return cls(corrector, path, (rows > 0) & is_time, rows, corrector | path | (rows > 0))
 
 
 def _is_to_correct(stage: Array) -> Array:
     return (stage == Stage.NEIGHBOUR) | (stage == Stage.GUESS) | (stage == Stage.FINISH)
 
 
-def is_for_full(stage: Array) -> Array:
+def _is_for_full(stage: Array) -> Array:
     return (stage == Stage.FULL_FROM_NEIGHBOUR) | (stage == Stage.FULL)
 
 
@@ -115,19 +114,28 @@ class Job(eqx.Module):
 class Pool(eqx.Module):
     records: Table[Record]
     ledger: Table[Ledger]
-    admitted: Array
+    resolved: Array  # how many rows are solved or have failed
+    set_aside: Array  # how many others this pass of a method has ended
     latest: Array  # a solved row, for those that have no solved relative
+    has_retried: Array
     due: Due
 
     def stages(self) -> Array:
         return self.ledger.whole().stage
 
     def noting(self, row: Array, entry: Ledger, ends: Array, record: Record, keeps: Array) -> "Pool":
-        records, ledger = self.records.write(row, record, ends & keeps), self.ledger.write(row, entry, ends)
-        return replace(self, records=records, ledger=ledger)
+        """With the lanes that end, and the records of those that it `keeps` of them."""
+        is_resolved = entry.stage >= Stage.SOLVED
+        return replace(
+            self,
+            records=self.records.write(row, record, ends & keeps),
+            ledger=self.ledger.write(row, entry, ends),
+            resolved=self.resolved + jnp.sum(ends & is_resolved, dtype=jnp.int32),
+            set_aside=self.set_aside + jnp.sum(ends & ~is_resolved, dtype=jnp.int32),
+        )
 
 
-def _first_of_full(entry: Ledger, row: Array) -> Array:
+def first_of_full(entry: Ledger, row: Array) -> Array:
     return jnp.where(entry.parent == row, Stage.FULL, Stage.FULL_FROM_NEIGHBOUR)
 
 
@@ -135,53 +143,56 @@ class _Correcting(NamedTuple):
     entry: Ledger
     point: Iterate
     lengths: Array
-    last_size: Array
-    rounds: Array
-    strikes: Array
-    changes: Array
+    walk: Walk
 
 
 def correct(job: Job, pool: Pool) -> Pool:
-    slopes = job.plan.slopes
+    rows, near = job.rows, job.neighbours
+    # No start is too far for the Hessian of a quadratic program.
+    walks = near is not None and not rows.is_quadratic
 
     def begin(pool: Pool, row: Array) -> _Correcting:
-        nlp, entry = job.rows.at(row), pool.ledger.read(row)
-        if job.neighbours is not None:
-            nearest = job.neighbours.nearest(row, pool.ledger.rows[:, 0] , Stage.SOLVED, pool.latest)
+        nlp, entry = rows.at(row), pool.ledger.read(row)
+        if near is not None:
+            nearest = near.nearest(row, pool.ledger.rows[:, 0], Stage.SOLVED, pool.latest)
             entry = entry._replace(parent=jnp.where(entry.stage == Stage.NEIGHBOUR, nearest, entry.parent))
         source = jnp.where(entry.stage == Stage.FINISH, row, entry.parent)
         record = pool.records.read(source)
-        point = record.outcome.point
-        if slopes:
-            shift = nlp.own.alpha - in_lanes_at(job.rows.own.alpha, source)
-            point = _predicted(nlp, record, shift, source != row)
-        return _Correcting(entry, point, record.lengths, nlp.full(jnp.inf), *[nlp.full(0)] * 3)
+        point = base = record.outcome.point
+        if job.plan.slopes:
+            shift = nlp.own.alpha - in_lanes_at(rows.own.alpha, source)
+            point = select(source != row, _predicted(nlp, record, shift), point)
+        return _Correcting(entry, point, record.lengths, Walk.at(nlp, base if walks else None))
 
     def step(pool: Pool, lane: _Correcting, row: Array, busy: Array) -> tuple:
         limits, entry = job.limits_at(row), lane.entry._replace(steps=lane.entry.steps + 1)
+        nlp = rows.between(entry.parent, row, lane.walk.goal) if walks else rows.at(row)
         lengths = None if job.corrects_guesses else lane.lengths
-        found = corrector.correct(job.rows.at(row), lane.point, lengths, limits.tol, busy, slopes=slopes > 0)
-        solved, rounds = found.outcome.status == Status.SUCCESS, lane.rounds + 1
-        strikes = lane.strikes + (found.size > lane.last_size)
-        is_spent = (rounds >= _MAX_CORRECTIONS) | (strikes >= _MAX_STRIKES)
-        changes = lane.changes + found.changes
-        is_spent |= changes >= MAX_CHANGES
+        # The later half of the rows are the finest level, which is nobody's parent.
+        predicts = 2 * row <= len(rows) if job.plan.slopes else None
+        found = corrector.correct(nlp, lane.point, lengths, limits.tol, busy, predicts)
+        solved = (found.outcome.status == Status.SUCCESS) & (lane.walk.goal >= 1)
+        walk, point, gives_up = lane.walk.after(found, may_retreat=entry.stage == Stage.NEIGHBOUR)
         is_late = entry.steps >= limits.max_steps
-        ends = solved | found.lost | is_spent | is_late
-        onward = jnp.where(is_late | (entry.stage == Stage.FINISH), _first_of_full(entry, row), Stage.PATH)
-        after = entry._replace(stage=jnp.where(solved, Stage.SOLVED, onward))
-        pool = pool.noting(row, after, busy & ends, Record(found.outcome, found.lengths, found.slopes), solved)
-        return pool, _Correcting(entry, found.onward, lane.lengths, found.size, rounds, strikes, changes), ~ends
+        onward = jnp.where(is_late | (entry.stage == Stage.FINISH), first_of_full(entry, row), Stage.PATH)
+        after, ends = entry._replace(stage=jnp.where(solved, Stage.SOLVED, onward)), solved | gives_up | is_late
+        record = Record(found.outcome, found.lengths, found.slopes)
+        return pool.noting(row, after, busy & ends, record, solved), _Correcting(entry, point, lane.lengths, walk), ~ends
 
-    return run_lanes(job.plan.lanes, _is_to_correct(pool.stages()), pool, begin, step)
+    def admits(pool: Pool, row: Array) -> Array:
+        """Rows wait while their neighbours would be far, or would mostly be those set aside."""
+        has_paused = pool.set_aside >= jnp.maximum(job.plan.lanes, pool.resolved // _SET_ASIDE_SHARE)
+        return (near is None) | (row < ANCHORS + _RAMP * pool.resolved) & ~has_paused
+
+    return run_lanes(job.plan.lanes, _is_to_correct(pool.stages()), pool, begin, step, admits)
 
 
-def _predicted(nlp: Instance, record: Record, shift: Array, moves: Array) -> Iterate:
+def _predicted(nlp: Instance, record: Record, shift: Array) -> Iterate:
     point, n = record.outcome.point, nlp.layout.variables
     change = jnp.sum(record.slopes * shift[:, None], axis=0)
     change = jnp.where(jnp.isfinite(change), change, 0.0)
     moved = replace(point, x=point.x + change[:n], y=point.y + change[n:-n], z=point.z + change[-n:])
-    return select(moves, active_set.release_and_pin(nlp, moved, None), point)
+    return active_set.release_and_pin(nlp, moved, None)
 
 
 class _Following(NamedTuple):
@@ -201,7 +212,7 @@ def follow_path(job: Job, pool: Pool) -> Pool:
         moved = path.step(nlp, lane.path, lane.lengths, busy)
         is_late = entry.steps >= job.limits_at(row).max_steps
         ends, is_ripe = moved.is_ripe | moved.has_failed | is_late, moved.is_ripe & ~is_late
-        after = entry._replace(stage=jnp.where(is_ripe, Stage.FINISH, _first_of_full(entry, row)))
+        after = entry._replace(stage=jnp.where(is_ripe, Stage.FINISH, first_of_full(entry, row)))
         blank = pool.records.blank(row.shape)
         record = blank._replace(outcome=replace(blank.outcome, point=moved.guess(nlp)), lengths=lane.lengths)
         return pool.noting(row, after, busy & ends, record, is_ripe), _Following(entry, moved, lane.lengths), ~ends
@@ -209,39 +220,36 @@ def follow_path(job: Job, pool: Pool) -> Pool:
     return run_lanes(job.plan.lanes, pool.stages() == Stage.PATH, pool, begin, step)
 
 
-class Solving(NamedTuple):
+class _Solving(NamedTuple):
     entry: Ledger
     search: Search
 
 
-def begin_full(job: Job, pool: Pool, row: Array) -> Solving:
-    nlp, entry, limits = job.rows.at(row), pool.ledger.read(row), job.limits_at(row)
-    x = nlp.along(job.x0) if job.x0.ndim == 1 else in_lanes_at(job.x0, row)
-    if job.neighbours is not None:
-        earlier, is_near = pool.records.read(row).outcome, entry.stage == Stage.FULL_FROM_NEIGHBOUR
-        x = jnp.where(is_near, pool.records.read(entry.parent).outcome.point.x, x)
-        # Two starts that both end infeasible are evidence enough.
-        has_another = is_near | (earlier.status == Status.INFEASIBLE) & (entry.parent != row)
-        limits = limits._replace(restarts=jnp.where(has_another, 0, limits.restarts))
-    return Solving(entry, Search.at(nlp, x, limits))
+def solve_in_full(job: Job, pool: Pool, lanes: int) -> Pool:
+    def begin(pool: Pool, row: Array) -> _Solving:
+        nlp, entry, limits = job.rows.at(row), pool.ledger.read(row), job.limits_at(row)
+        x = nlp.along(job.x0) if job.x0.ndim == 1 else in_lanes_at(job.x0, row)
+        if job.neighbours is not None:
+            earlier, is_near = pool.records.read(row).outcome, entry.stage == Stage.FULL_FROM_NEIGHBOUR
+            x = jnp.where(is_near, pool.records.read(entry.parent).outcome.point.x, x)
+            # Two starts that both end infeasible are evidence enough.
+            has_another = is_near | (earlier.status == Status.INFEASIBLE) & (entry.parent != row)
+            limits = limits._replace(restarts=jnp.where(has_another, 0, limits.restarts))
+        return _Solving(entry, Search.at(nlp, x, limits))
 
+    def step(pool: Pool, lane: _Solving, row: Array, busy: Array) -> tuple:
+        nlp, entry = job.rows.at(row), lane.entry
+        if nlp.lanes:
+            search = minimise.step(nlp, lane.search, busy, lambda k: job.rows.at(row[k]))
+        else:
+            search = minimise.run_to_end(nlp, lane.search)
+        result, ends = search.result, busy & ~search.goes_on
+        # On a convex problem no other start can change this verdict.
+        is_final = (entry.stage == Stage.FULL) | job.is_convex(row) & (result.status == Status.INFEASIBLE)
+        stage = jnp.where(is_final, Stage.FAILED, Stage.FULL)
+        stage = jnp.where(result.status == Status.SUCCESS, Stage.SOLVED, stage)
+        after = entry._replace(stage=stage, steps=entry.steps + result.steps)
+        record = pool.records.blank(row.shape)._replace(outcome=result, lengths=search.state.units.lengths)
+        return pool.noting(row, after, ends, record, ends), _Solving(entry, search), search.goes_on
 
-def end_full(job: Job, pool: Pool, lane: Solving, row: Array, ends: Array) -> Pool:
-    entry, result = lane.entry, lane.search.result
-    # On a convex problem no other start can change this verdict.
-    is_final = (entry.stage == Stage.FULL) | job.is_convex(row) & (result.status == Status.INFEASIBLE)
-    stage = jnp.where(is_final, Stage.FAILED, Stage.FULL)
-    stage = jnp.where(result.status == Status.SUCCESS, Stage.SOLVED, stage)
-    after = entry._replace(stage=stage, steps=entry.steps + result.steps)
-    record = pool.records.blank(row.shape)._replace(outcome=result, lengths=lane.search.state.units.lengths)
-    return pool.noting(row, after, ends, record, ends)
-
-
-def solve_in_full(job: Job, pool: Pool) -> Pool:
-    def step(pool: Pool, lane: Solving, row: Array, busy: Array) -> tuple:
-        search = minimise.step(job.rows.at(row), lane.search, busy, lambda k: job.rows.at(row[k]))
-        lane = lane._replace(search=search)
-        return end_full(job, pool, lane, row, busy & ~search.goes_on), lane, search.goes_on
-
-    wanted = is_for_full(pool.stages())
-    return run_lanes(job.plan.full_lanes, wanted, pool, functools.partial(begin_full, job), step)
+    return run_lanes(lanes, _is_for_full(pool.stages()), pool, begin, step)

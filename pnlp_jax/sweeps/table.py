@@ -27,6 +27,9 @@ class Table(eqx.Module, Generic[T]):
         columns = [a.reshape(len(a), b.size).astype(dtype) for a, b in zip(leaves, shapes, strict=True)]
         return cls(joined(columns, 1), treedef, shapes)
 
+    def repeated(self, count: int) -> "Table[T]":
+        return replace(self, rows=jnp.broadcast_to(self.rows, (count, self.rows.shape[1])))
+
     def whole(self) -> T:
         """All records, with a first axis for the rows."""
         return jax.vmap(self._unpacked)(self.rows)

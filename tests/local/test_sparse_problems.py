@@ -9,6 +9,7 @@ from scipy.spatial import ConvexHull
 import pnlp_jax as pn
 from pnlp_jax.linalg.matrices import times, transpose_times
 from pnlp_jax.model.compile import prepare
+from pnlp_jax.model.instance import Instance
 from pnlp_jax.model.linearisation import linearise
 
 N = 80
@@ -37,7 +38,7 @@ def test_sparse_derivatives_equal_dense_ones(name):
 
     @jax.jit
     def products(x):
-        both = (linearise(model, x, y, alpha, sparse=sparse) for sparse in (False, True))
+        both = linearise(model, x, y, alpha), Instance.of(model, alpha).linearise(x, y)
         return [
             jnp.concatenate(
                 [times(b.hessian, v), times(b.jacobian, v), transpose_times(b.jacobian, y)]
