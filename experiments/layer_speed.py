@@ -36,7 +36,9 @@ def by_daqp(data: dict[str, np.ndarray]) -> np.ndarray:
     lower = np.hstack([np.full_like(data["h"], -np.inf), data["b"]])
     each = zip(data["Q"], data["q"], rows, lower, np.hstack([data["h"], data["b"]]), strict=True)
     names = "h", "g", "a", "lba", "uba"
-    return np.array([solver(**dict(zip(names, row, strict=True)))["x"].full()[:, 0] for row in each])
+    return np.array(
+        [solver(**dict(zip(names, row, strict=True)))["x"].full()[:, 0] for row in each]
+    )
 
 
 def solved_or_nan(solution: pn.Solution) -> jax.Array:
@@ -92,7 +94,9 @@ def main() -> None:
     print_header("Variables", "Bits", "Layer", "Largest error", *results, "Times qpax")
     for size in arguments.sizes:
         for bits in arguments.bits:
-            rows = {name: run(measure_programs, name, size, bits, arguments.rows) for name in LAYERS}
+            rows = {
+                name: run(measure_programs, name, size, bits, arguments.rows) for name in LAYERS
+            }
             for name, row in rows.items():
                 if "failure" in row:
                     print_row([size, bits, name, row["failure"]])

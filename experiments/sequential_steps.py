@@ -75,7 +75,9 @@ def main() -> None:
         if any(part in name for part in arguments.cases):
             with counted_as_on_a_gpu() as widths:
                 status = np.asarray(sweep(arguments.rows).status)
-            print_row([name, *np.bincount(np.minimum(status, 2), minlength=3), max(widths), len(widths)])
+            print_row(
+                [name, *np.bincount(np.minimum(status, 2), minlength=3), max(widths), len(widths)]
+            )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,6 @@ from .curves.sensitivity import locate_singular
 from .curves.situations import NoJump
 from .curves.trace import trace
 from .fileformat.archive import LoadError
-from .sweeps.solve import solve
 from .manifold.atlas import atlas
 from .manifold.regions import Meaning
 from .manifold.result import Atlas
@@ -32,6 +31,7 @@ from .plotting import plot
 from .storage.export import table
 from .storage.files import load, save
 from .storage.meshes import save_mesh
+from .sweeps.solve import solve
 from .sweeps.sweep import sweep
 
 __all__ = [

@@ -13,10 +13,10 @@ from ..continuation import fritz_john
 from ..continuation.batches import Examined
 from ..core.points import Points
 from ..core.status import Status
-from ..sweeps.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
 from ..model.problem import Function, Problem
+from ..sweeps.solve import solve
 from .second_opinion import lower_minimiser
 
 _SAMPLES = 4096

@@ -13,7 +13,6 @@ from ..backend.kernel import kernel
 from ..backend.trees import Packing, replace, take
 from ..core.status import Status
 from ..curves.restarts import random_starts
-from ..sweeps.solve import solve
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
 from ..model.calls import call_labelled
@@ -21,6 +20,7 @@ from ..model.checks import checked_guess, require_float64, require_positive
 from ..model.compile import prepare
 from ..model.model import Model
 from ..model.problem import Problem
+from ..sweeps.solve import solve
 from .second_opinion import lower_minimiser
 
 # A trace of every objective's sum keeps the front off points that are only weakly efficient.

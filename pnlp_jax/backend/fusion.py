@@ -36,7 +36,11 @@ def stored(tree: T) -> T:
 def keeping_loop_apart(flag: Array) -> Array:
     """The same flag, through a sort. XLA then does not make the surrounding loop one function,
     which would compile on a single core, and twice as slowly."""
-    return flag if flag.ndim or jax.default_backend() != "cpu" else jax.lax.sort(jnp.stack([flag, flag]))[0]
+    return (
+        flag
+        if flag.ndim or jax.default_backend() != "cpu"
+        else jax.lax.sort(jnp.stack([flag, flag]))[0]
+    )
 
 
 def opaque_one(arrays: list[Array]) -> Array:

@@ -11,10 +11,10 @@ from jax.extend.core import get_opaque_trace_state, subjaxprs
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The kernels' reductions are too small to gain from YNNPACK's threads, and their loops too plain
-# to gain from LLVM's slowest passes.
+# Of the kernels' work only matrix products gain from YNNPACK, and their loops are too plain to
+# gain from LLVM's slowest passes.
 _CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": __import__("os").environ.get("YNN","LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
 }

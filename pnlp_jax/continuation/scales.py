@@ -36,7 +36,9 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     f = jnp.abs(lin.value.f) + jnp.where(at_zero, largest(gain), 0.0)
     swollen = Evaluation(lin.value.gradient, f, jnp.abs(lin.value.c) + c_drift)
     # Steps are shares of these lengths, so an overlong one would leap whole features.
-    lengths = natural_lengths(model.upper - model.lower, x, y, replace(lin, value=swollen), stretch=3.0)
+    lengths = natural_lengths(
+        model.upper - model.lower, x, y, replace(lin, value=swollen), stretch=3.0
+    )
     # A slope that is zero but for rounding suggests a vast length. The rows' curvature knows
     # better; their weights differ so that a row and its negative do not cancel.
     reach = swollen.c + jnp.abs(lin.jacobian) @ jnp.maximum(lengths, jnp.abs(x))

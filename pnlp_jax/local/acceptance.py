@@ -12,9 +12,9 @@ from jaxtyping import Array
 from ..backend.trees import joined, replace
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
-from ..model.linearisation import Linearisation
 from ..linalg.matrices import inner
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from . import interior
 from .interior import Interior, Subproblem
 
@@ -55,7 +55,9 @@ class Merits(NamedTuple):
     penalty: Array  # phi once each row is stretched as far as it is violated
 
     @classmethod
-    def at(cls, nlp: Instance, problem: Subproblem, point: Interior, f: Array, c: Array) -> "Merits":
+    def at(
+        cls, nlp: Instance, problem: Subproblem, point: Interior, f: Array, c: Array
+    ) -> "Merits":
         barrier = interior.barrier_objective(problem, point.gaps, f)
         stretches = jnp.stack([point.stretch, interior.row_values(nlp, point.gaps, c)])
         phi, penalty = barrier + jnp.sum(stretches * (stretches / problem.elasticity), axis=1) / 2

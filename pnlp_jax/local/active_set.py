@@ -14,8 +14,8 @@ from ..core.kkt import Weights
 from ..core.scaling import ResidualScale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import times, transpose_times
-from ..model.linearisation import Evaluation, Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Evaluation, Linearisation
 
 
 class Iterate(eqx.Module):

@@ -9,8 +9,8 @@ from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
 from ..linalg.system import Factor
-from ..model.linearisation import Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from . import interior, line_search
 from .acceptance import Filter
 from .active_set import Iterate, violation

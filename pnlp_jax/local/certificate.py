@@ -5,8 +5,8 @@ from jaxtyping import Array
 
 from ..core.scaling import ResidualScale
 from ..linalg.matrices import largest
-from ..model.linearisation import Evaluation
 from ..model.instance import Instance
+from ..model.linearisation import Evaluation
 from .active_set import Iterate
 
 

@@ -23,10 +23,9 @@ from ..model.linearisation import Evaluation, Linearisation
 from . import active_set
 from .active_set import Iterate, Outcome
 from .certificate import kkt_residual
-from .path import E
 from .subproblem import Step, solve_subproblem
 
-_CHORD_STEPS = int(E("CH",4))  # the most evaluations for each factorisation
+_CHORD_STEPS = 4  # the most evaluations for each factorisation
 _CONTRACTION = 0.1  # of chord steps, without which a new Hessian is the cheaper way on
 _CHORDS_PER_ROUND = 10  # by cost. Fewer lanes than one in so many are left for the next round
 _REFINEMENTS = 8
@@ -59,7 +58,12 @@ class _Chord(NamedTuple):
 
 
 def correct(
-    nlp: Instance, point: Iterate, lengths: Array | None, tol: ArrayLike, live: Array, predicts: Array | None = None
+    nlp: Instance,
+    point: Iterate,
+    lengths: Array | None,
+    tol: ArrayLike,
+    live: Array,
+    predicts: Array | None = None,
 ) -> Correction:
     """Newton's step, with its active set, then chord steps with the same factorisation.
 
@@ -80,14 +84,18 @@ def correct(
     last = _chord_steps(nlp, newton, lin.value, unit, is_settled)
     x, y = last.x, last.y
     inside = active_set.within_bounds(nlp, x)
-    end = active_set.with_bound_multipliers(replace(newton.start, x=inside, y=y), last.value.gradient)
+    end = active_set.with_bound_multipliers(
+        replace(newton.start, x=inside, y=y), last.value.gradient
+    )
     residual = kkt_residual(nlp, end, last.value, unit)
     error, size = (largest(dx / unit.x) for dx in (last.dx, newton.start.x + newton.dx - point.x))
     verified = is_settled & _has_converged(error, size, residual, tol)
     verified &= largest((x - inside) / unit.x) <= tolerances.rounding
     verified &= active_set.strictly_complementary(nlp, end, unit)
 
-    moved = jnp.maximum(largest((x - point.x) / scale.x), largest((y - point.y) * scale.c) / scale.f)
+    moved = jnp.maximum(
+        largest((x - point.x) / scale.x), largest((y - point.y) * scale.c) / scale.f
+    )
     drift = 0.0 if nlp.is_quadratic else _CURVATURE_DRIFT * moved * scale.f / scale.typical_f
     curvature = _least_curvature(nlp, newton, lin, scale, verified, is_small)
     is_flat = verified & ~(curvature > tolerances.strict_curvature)
@@ -100,18 +108,21 @@ def correct(
     status = jnp.where(verified, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
     slopes = nlp.full(0.0, len(lin.c_by_alpha), 2 * len(x) + len(y))
     if predicts is not None:
-        slopes = in_lanes(verified & predicts, lambda _: _slopes(newton.start, lin, newton.factor), slopes)
+        slopes = in_lanes(
+            verified & predicts, lambda _: _slopes(newton.start, lin, newton.factor), slopes
+        )
     touching = active_set.touching(nlp, end, last.value, unit)
-    if E("DBG",0): jax.debug.print("size {:.1e} err {:.1e} res {:.1e} curv {:.1e} drift {:.1e} lost {} ch {} ver {}", *(jnp.ravel(v)[0] for v in (size,error,residual,curvature,drift,newton.is_sound+2*newton.is_inconsistent,newton.changes,verified)))
     return Correction(
-        Outcome(end, last.value.f, residual, *touching, classify_minimiser(verified), status, status),
+        Outcome(
+            end, last.value.f, residual, *touching, classify_minimiser(verified), status, status
+        ),
         select(improved, chorded, newton.mended),
         lengths,
         size,
         newton.changes,
         verified | improved & (residual < _CLOSE),
         ~newton.is_sound,
-        newton.is_sound & newton.is_inconsistent | is_flat,
+        newton.is_sound & newton.is_inconsistent & ~newton.is_changing | is_flat,
         slopes,
     )
 
@@ -140,7 +151,11 @@ def _chord_steps(
         error, before = largest(dx / unit.x), largest(last.dx / unit.x)
         is_left = (error > rounding) | (largest(dy / (jnp.abs(y) + unit.y)) > rounding)
         goes_on &= is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
-        return _Chord(x, y, replace(value, f=last.value.f) if nlp.is_quadratic else value, dx, dy), goes_on, count + 1
+        return (
+            _Chord(x, y, replace(value, f=last.value.f) if nlp.is_quadratic else value, dx, dy),
+            goes_on,
+            count + 1,
+        )
 
     def is_worth_it(carry: tuple[_Chord, Array, Array]) -> Array:
         _, goes_on, count = carry

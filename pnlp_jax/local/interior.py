@@ -22,8 +22,8 @@ from ..core.kkt import Weights
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
-from ..model.linearisation import Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from .active_set import Iterate, violation
 
 _FIRST_BARRIER = 0.3  # as a share of the objective's steepest change
@@ -201,7 +201,9 @@ def gap_changes(nlp: Instance, point: Interior, dx: Array, dy: Array) -> Array:
     return jnp.where(has_gap(nlp), joined([dx, -dx, -slack / dual * dy]), 0.0)
 
 
-def direction(nlp: Instance, problem: Subproblem, point: Interior, dx: Array, dy: Array) -> Interior:
+def direction(
+    nlp: Instance, problem: Subproblem, point: Interior, dx: Array, dy: Array
+) -> Interior:
     """The whole step: WB (12)."""
     gaps = gap_changes(nlp, point, dx, dy)
     gaps += joined([nlp.full(0.0, 2 * len(dx)), _row_target(nlp, problem, point)])

@@ -19,8 +19,8 @@ from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.krylov import Refined
 from ..linalg.matrices import largest
-from ..model.linearisation import Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from . import active_set, barrier, interior, polish, units
 from .active_set import Iterate
 from .certificate import kkt_residual
@@ -131,7 +131,12 @@ def _equations(nlp: Instance, state: State, lin: Linearisation, converged: Array
 
 
 def _newton_direction(
-    nlp: Instance, state: State, lin: Linearisation, equations: Equations, converged: Array, live: Array
+    nlp: Instance,
+    state: State,
+    lin: Linearisation,
+    equations: Equations,
+    converged: Array,
+    live: Array,
 ) -> tuple[State, Convexified, Refined]:
     tolerances, is_surveying = (
         Tolerances.of(nlp.dtype),

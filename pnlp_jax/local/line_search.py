@@ -11,8 +11,8 @@ from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest, times
 from ..linalg.system import Factor
-from ..model.linearisation import Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from . import interior
 from .acceptance import Filter, Merits, Standard
 from .interior import Interior, Subproblem
@@ -96,9 +96,7 @@ def search(
             lambda _: correction(trial, c),
             (trial.bend, no),
         )
-        stretch = jnp.where(
-            verdict.by_penalty, interior.row_values(nlp, new.gaps, c), new.stretch
-        )
+        stretch = jnp.where(verdict.by_penalty, interior.row_values(nlp, new.gaps, c), new.stretch)
         return _Trial(
             replace(new, stretch=stretch),
             jnp.where(accepted | bends, trial.length, trial.length / 2),

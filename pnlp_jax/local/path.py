@@ -1,10 +1,11 @@
 """Follow the central path from a nearby solution, or from any guess at a convex quadratic program.
 
 This is Mehrotra's predictor-corrector method (SIAM J. Optim. 2, 1992), on the gaps and duals of
-`interior`. It has no line search, so a step costs little more than its factorisation, and it may
+`interior`, with one of Gondzio's centrality correctors (Comput. Optim. Appl. 6, 1996).
+It has no line search, so a step costs little more than its factorisation, and it may
 fail. All that it yields is a guess of the active set, which `corrector` must verify.
 """
-import os
+
 from typing import NamedTuple
 
 import jax
@@ -26,14 +27,16 @@ from .inertia import convexify
 from .interior import Interior
 from .line_search import longest_step
 
-E=lambda k,v: float(os.environ.get(k,v))
-_PUSH = E("PUSH",0.03)  # the first gaps and duals are at least this share of their scales
-_CORRECTORS = int(E("COR",2))
-_TO_BOUNDARY = E("TAU",0.99)
-_REACH = E("REACH",1.0)  # of a step, in sizes of x, unless the problem is quadratic
-_DECISIVE = E("DEC",0.5)
-_SHORT = E("SHORT",1e-2)
-_BLOCKED, _BOLDER, _MAX_STRIKES = E("BL",0.03), E("BO",6.0), 4
+_PUSH = 0.03  # the first gaps and duals are at least this share of their scales
+_MOST_PUSH = 0.3
+_TO_BOUNDARY = 0.99
+_REACH = 1.0  # of a step, in sizes of x, unless the problem is quadratic
+_DECISIVE = 0.5  # how near to all or nothing the predictor must take of each gap
+_SHORT = 1e-2
+# A step that is blocked before this share is followed by a bolder push.
+_BLOCKED, _BOLDER, _MAX_STRIKES = 0.03, 6.0, 4
+# Gondzio's corrector tries for a longer step, whose products lie within a factor of the aim.
+_STRETCH, _EXTRA, _SPREAD = 1.5, 0.3, 10.0
 _MAX_STEPS = 25
 
 
@@ -51,7 +54,15 @@ class Path(NamedTuple):
         pushes = joined([-start.z, start.z, start.y])
         duals = jnp.where(interior.has_gap(nlp), jnp.maximum(pushes, 0.0), 0.0)
         point = Interior(start.x, start.y, jnp.ones_like(duals), duals, start.y[:0])
-        return cls(point, duals > 0, nlp.full(0.0), nlp.full(0), nlp.full(0), nlp.full(True), nlp.full(False))
+        return cls(
+            point,
+            duals > 0,
+            nlp.full(0.0),
+            nlp.full(0),
+            nlp.full(0),
+            nlp.full(True),
+            nlp.full(False),
+        )
 
     @property
     def has_failed(self) -> Array:
@@ -65,6 +76,10 @@ class _Step(NamedTuple):
     change: Interior
     primal: Array  # the longest share of it that keeps the gaps positive
     dual: Array
+
+    @property
+    def lengths(self) -> tuple[Array, Array]:
+        return jnp.minimum(self.primal, 1.0), jnp.minimum(self.dual, 1.0)
 
 
 def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
@@ -85,13 +100,12 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     share = jnp.clip(1 - mu / scale.typical_f, _TO_BOUNDARY, 1 - tolerances.short_step)
     limit = 1.0 if nlp.is_quadratic else jnp.minimum(_REACH / size, 1.0)
     primal, dual = (jnp.minimum(share * length, limit) for length in (best.primal, best.dual))
-    if E("SAME",0): primal = dual = jnp.minimum(primal, dual)
-    duals = point.duals + dual * best.change.duals
-    y = jnp.where(nlp.is_equality, point.y + (dual if E("YD",1) else primal) * best.change.y, interior.split(nlp, duals)[2])
+    gaps, duals = _moved(point, best.change, primal, dual)
+    y = jnp.where(nlp.is_equality, point.y + dual * best.change.y, interior.split(nlp, duals)[2])
     x = jnp.clip(point.x + primal * best.change.x, nlp.lower, nlp.upper)
-    moved = Interior(x, y, point.gaps + primal * best.change.gaps, duals, point.stretch)
+    moved = Interior(x, y, gaps, duals, point.stretch)
 
-    # The predictor takes a share of each gap and the rest from its dual. The one that loses more closes.
+    # The predictor shortens each gap and its dual by shares that sum to 1. The loser closes.
     lead = affine.change.duals / point.duals - affine.change.gaps / point.gaps
     counts = interior.has_gap(nlp)
     is_clear = ~counts | (jnp.abs(jnp.abs(lead) - 1) < _DECISIVE)
@@ -100,16 +114,21 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     is_cramped = ~(jnp.minimum(best.primal, best.dual) > _BLOCKED)
     strikes = state.strikes + is_cramped
     strikes = jnp.where(jnp.isfinite(size + mu), strikes, _MAX_STRIKES)
-    if E("DBG",0): jax.debug.print("{s} mu {m:.1e} p {p:.3f} d {d:.3f} size {z:.1e} unclear {u} shift {h:.0e}", s=state.steps.ravel()[0], m=(mu/scale.typical_f).ravel()[0],p=primal.ravel()[0],d=dual.ravel()[0],z=size.ravel()[0],u=(~is_clear).sum(0).ravel()[0],h=factored.shift.ravel()[0])
     last_shift = jnp.where(factored.tries > 1, factored.shift, state.last_shift)
-    return Path(moved, counts & (lead > 0), last_shift, state.steps + 1, strikes, is_cramped, is_ripe)
+    return Path(
+        moved, counts & (lead > 0), last_shift, state.steps + 1, strikes, is_cramped, is_ripe
+    )
 
 
-def _pushed_inside(nlp: Instance, point: Interior, c: Array, scale: Scale, share: Array) -> Interior:
+def _pushed_inside(
+    nlp: Instance, point: Interior, c: Array, scale: Scale, share: Array
+) -> Interior:
     """Raise each product of a gap and its dual to one level, mostly through its smaller factor."""
     mu, counts = share**2 * scale.typical_f, interior.has_gap(nlp)
     width = jnp.minimum(scale.x, nlp.upper - nlp.lower)
-    push = jnp.minimum(jnp.minimum(share, 0.3) * joined([width, width, scale.c]), mu / point.duals)
+    push = jnp.minimum(
+        jnp.minimum(share, _MOST_PUSH) * joined([width, width, scale.c]), mu / point.duals
+    )
     below, above, slack = interior.split(nlp, jnp.where(counts, push, 0.0))
     x = jnp.clip(point.x, nlp.lower + below, nlp.upper - above)
     gaps = interior.gaps_at(nlp, x, jnp.maximum(jnp.abs(c), slack))
@@ -139,25 +158,31 @@ def _predict_and_correct(
         bottom = jnp.where(nlp.is_equality, -value.c, (origin.y - rows) / row_weights)
         dx, dy = factor.solve(lower - upper - value.gradient, bottom)
         slack = (interior.split(nlp, pull)[2] - origin.y - dy) / row_weights
-        gaps = jnp.where(counts, joined([dx, -dx, slack + value.c]) + room - point.gaps, 0.0)
-        gaps = jnp.where(counts, interior.gaps_at(nlp, origin.x, 0 * slack) + joined([dx, -dx, slack]) - point.gaps, 0.0)
+        gaps = interior.gaps_at(nlp, origin.x, 0 * slack) + joined([dx, -dx, slack])
+        gaps = jnp.where(counts, gaps - point.gaps, 0.0)
         duals = pull - weights * (point.gaps + gaps) - point.duals
         change = Interior(origin.x + dx - point.x, dy, gaps, duals, point.stretch)
-        return _Step(change, *(longest_step(v, dv, 1.0, 2.0) for v, dv in ((point.gaps, gaps), (point.duals, duals))))
+        primal = longest_step(point.gaps, gaps, 1.0, 2.0)
+        return _Step(change, primal, longest_step(point.duals, duals, 1.0, 2.0))
 
     def improve(k: Array, carry: tuple) -> tuple:
+        """The predictor, then Mehrotra's corrector, then Gondzio's. A loop compiles one solve."""
         affine, best, aim, products = carry
         new = towards(products)
-        primal, dual = jnp.minimum(new.primal, 1.0), jnp.minimum(new.dual, 1.0)
-        is_better = (k < 2) | (primal * dual > jnp.minimum(best.primal, 1.0) * jnp.minimum(best.dual, 1.0))
-        reached = _mean_product(nlp, point.gaps + primal * new.change.gaps, point.duals + dual * new.change.duals)
-        aim = jnp.where(k == 0, mu * jnp.minimum(jnp.nan_to_num(reached / mu), 1.0) ** E("POW",3), aim)
-        mehrotra = aim - new.change.gaps * new.change.duals * (primal * dual if E("DAMP",0) else 1)
-        p, d = (jnp.minimum(1.5 * v + 0.3, 1.0) for v in (primal, dual))
-        trial = (point.gaps + p * new.change.gaps) * (point.duals + d * new.change.duals)
-        gondzio = products + jnp.maximum(jnp.clip(trial, aim / 10, aim * 10) - trial, -10 * aim)
-        products = jnp.where(k == 0, mehrotra, gondzio)
+        primal, dual = new.lengths
+        is_better = (k < 2) | (primal * dual > best.lengths[0] * best.lengths[1])
+        reached = _mean_product(nlp, *_moved(point, new.change, primal, dual))
+        aim = jnp.where(k == 0, mu * jnp.minimum(jnp.nan_to_num(reached / mu), 1.0) ** 3, aim)
+        mehrotra = aim - new.change.gaps * new.change.duals
+        longer = (jnp.minimum(_STRETCH * length + _EXTRA, 1.0) for length in new.lengths)
+        trial = jnp.multiply(*_moved(point, new.change, *longer))
+        centring = jnp.clip(trial, aim / _SPREAD, aim * _SPREAD) - trial
+        products = jnp.where(k == 0, mehrotra, products + jnp.maximum(centring, -_SPREAD * aim))
         return select(k == 0, new, affine), select(is_better, new, best), aim, products
 
     blank = _Step(point, mu, mu)
-    return jax.lax.fori_loop(0, 1 + _CORRECTORS, improve, (blank, blank, mu, jnp.zeros_like(room)))[:2]
+    return jax.lax.fori_loop(0, 3, improve, (blank, blank, mu, jnp.zeros_like(room)))[:2]
+
+
+def _moved(point: Interior, change: Interior, primal: Array, dual: Array) -> tuple[Array, Array]:
+    return point.gaps + primal * change.gaps, point.duals + dual * change.duals

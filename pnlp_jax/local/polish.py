@@ -15,8 +15,8 @@ from ..core import kkt
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
-from ..model.linearisation import Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from . import active_set
 from .active_set import Iterate
 from .interior import Equations

@@ -44,9 +44,7 @@ def _soft_directions(factor: Factor, scale: Scale, size: Array) -> tuple[Array, 
     return jax.lax.fori_loop(0, max(_INVERSE_ITERATIONS), iterate, (start * size, start * size))
 
 
-def probe(
-    nlp: Instance, outcome: Outcome, scale: Scale, size: Array, factor: Factor
-) -> Escape:
+def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, factor: Factor) -> Escape:
     """Step out along soft directions, and let the rest settle, so as to follow a curved valley.
 
     Distances are shares of `size`. The `factor` is that of the active set, made convex. There

@@ -7,8 +7,8 @@ from jaxtyping import Array
 from ..backend.trees import replace
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..model.linearisation import Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from . import interior
 from .state import RUNNING, State
 

@@ -155,7 +155,9 @@ def _tangent(
         x = jnp.where(point.side < 0, bounded.lower, jnp.where(pinned, bounded.upper, x))
         y = jnp.where(point.active, y, 0.0)
         # The lanes of an `Instance` cannot be differentiated.
-        each = jax.vmap(model.lagrangian_gradient, -1, -1) if x.ndim > 1 else model.lagrangian_gradient
+        each = (
+            jax.vmap(model.lagrangian_gradient, -1, -1) if x.ndim > 1 else model.lagrangian_gradient
+        )
         gradient, f, c = each(x + inset, y, alpha)
         errors = jnp.where(pinned, 0.0, gradient), jnp.where(point.active, c, 0.0)
         return errors, (x, jnp.where(pinned, -gradient, 0.0), f)
@@ -169,7 +171,9 @@ def _tangent(
         (model_tangent, alpha_tangent),
     )
     drift, direct = jax.tree.map(
-        lambda value, tangent: jnp.zeros_like(value) if tangent is None else tangent, values, tangents
+        lambda value, tangent: jnp.zeros_like(value) if tangent is None else tangent,
+        values,
+        tangents,
     )
 
     frozen, x, y, frozen_alpha = jax.lax.stop_gradient((model, point.x, point.y, alpha))

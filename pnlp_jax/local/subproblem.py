@@ -21,11 +21,10 @@ from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
 from . import active_set
 from .active_set import Iterate
-from .path import E
 
-MAX_CHANGES = int(E("MX",8))
-_SHARE = int(E("SH",4))  # all lanes step again while more than one in so many needs to
-_WILD = 1e3
+MAX_CHANGES = int(__import__("os").environ.get("MX", 8))
+_SHARE = 4  # all lanes step again while more than one in so many needs to
+_WILD = 1e3  # a change of multipliers beyond so many times their scale
 
 
 class Step(NamedTuple):
@@ -41,7 +40,12 @@ class Step(NamedTuple):
 
 
 def solve_subproblem(
-    nlp: Instance, point: Iterate, lin: Linearisation, scale: Scale, unit: ResidualScale, live: Array
+    nlp: Instance,
+    point: Iterate,
+    lin: Linearisation,
+    scale: Scale,
+    unit: ResidualScale,
+    live: Array,
 ) -> Step:
     def attempt(carry: tuple[Step, Iterate, Evaluation, Array]) -> tuple:
         last, start, value, _ = carry
@@ -58,7 +62,9 @@ def solve_subproblem(
         is_inconsistent = largest(dy * scale.c) > _WILD * scale.f
         is_sound = factor.is_convex & jnp.isfinite(jnp.sum(dx, axis=0) + lin.value.f)
         differs = jnp.any(mended.active != start.active, 0) | jnp.any(mended.side != start.side, 0)
-        is_changing = stored(live & differs & is_sound & ~is_inconsistent)
+        is_changing = stored(live & differs & is_sound)
+        # Their signs still tell which to release, but the step is of no use.
+        mended = select(is_inconsistent, _on_set_of(mended, point), mended)
         changes = last.changes + is_changing
         again = (_SHARE * is_changing.sum() > live.sum()) & (changes.max() < MAX_CHANGES)
         onward = jax.lax.cond(
@@ -66,19 +72,34 @@ def solve_subproblem(
             lambda: _put_on(nlp, point, lin, select(is_changing, mended, start)),
             lambda: (start, value),
         )
-        return Step(start, factor, dx, dy, mended, is_changing, changes, is_sound, is_inconsistent), *onward, again
+        return (
+            Step(start, factor, dx, dy, mended, is_changing, changes, is_sound, is_inconsistent),
+            *onward,
+            again,
+        )
 
     start, no = active_set.hold_violated(point, lin.value, unit), nlp.full(False)
     blank = Step(start, kkt.blank_factor(nlp), start.x, start.y, start, no, nlp.full(0), no, no)
-    return jax.lax.while_loop(lambda c: c[3], attempt, (blank, start, lin.value, jnp.array(True)))[0]
+    return jax.lax.while_loop(lambda c: c[3], attempt, (blank, start, lin.value, jnp.array(True)))[
+        0
+    ]
+
+
+def _on_set_of(held: Iterate, point: Iterate) -> Iterate:
+    x, y = jnp.where(held.side != 0, held.x, point.x), jnp.where(held.active, point.y, 0.0)
+    return replace(held, x=x, y=y)
 
 
 def _put_on(
     nlp: Instance, point: Iterate, lin: Linearisation, held: Iterate
 ) -> tuple[Iterate, Evaluation]:
     """The point on the active set of `held`, and what the linearisation predicts there."""
-    x, y = jnp.where(held.side != 0, held.x, point.x), jnp.where(held.active, point.y, 0.0)
+    held = _on_set_of(held, point)
+    x, y = held.x, held.y
     gradient, c = lin.value.gradient + transpose_times(lin.jacobian, y - point.y), lin.value.c
     if nlp.layout.has_bounds:
-        gradient, c = gradient + times(lin.hessian, x - point.x), c + times(lin.jacobian, x - point.x)
-    return replace(held, x=x, y=y), Evaluation(gradient, lin.value.f, c)
+        gradient, c = (
+            gradient + times(lin.hessian, x - point.x),
+            c + times(lin.jacobian, x - point.x),
+        )
+    return held, Evaluation(gradient, lin.value.f, c)

@@ -8,8 +8,8 @@ from ..backend.trees import replace, select
 from ..core import scaling
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
-from ..model.linearisation import Linearisation
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
 # when they are small. The lengths that judge errors fall at most this far below their first value.

@@ -10,9 +10,44 @@ from . import jaxprs
 
 _HIGH = 3  # stands for any higher degree, and for what is no polynomial
 _LINEAR = {
-    *("add add_any broadcast_in_dim concatenate convert_element_type copy cumsum".split()),
-    *("dynamic_slice dynamic_update_slice gather neg pad reduce_sum reshape rev".split()),
-    *("scatter scatter-add select_n slice split squeeze stack sub tile transpose unstack".split()),
+    *(
+        [
+            "add",
+            "add_any",
+            "broadcast_in_dim",
+            "concatenate",
+            "convert_element_type",
+            "copy",
+            "cumsum",
+        ]
+    ),
+    *(
+        [
+            "dynamic_slice",
+            "dynamic_update_slice",
+            "gather",
+            "neg",
+            "pad",
+            "reduce_sum",
+            "reshape",
+            "rev",
+        ]
+    ),
+    *(
+        [
+            "scatter",
+            "scatter-add",
+            "select_n",
+            "slice",
+            "split",
+            "squeeze",
+            "stack",
+            "sub",
+            "tile",
+            "transpose",
+            "unstack",
+        ]
+    ),
 }
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 

@@ -117,7 +117,10 @@ class Instance(eqx.Module):
         second, first = jnp.zeros((n, 0, *self.lanes), x.dtype), self.full(0.0, len(y), 0)
         if passes + d:
             index = jnp.arange(passes + d)
-            seeds = (colour[:, None] == index) & (index < passes), np.arange(d)[:, None] + passes == index
+            seeds = (
+                (colour[:, None] == index) & (index < passes),
+                np.arange(d)[:, None] + passes == index,
+            )
             seeds = [seed.astype(x.dtype) for seed in seeds]
             (gradient, f, c), (second, first) = self._call(_derivatives, x, y, seeds=seeds)
         by_alpha = (jnp.swapaxes(part[:, passes:], 0, 1) for part in (second, first))
@@ -178,7 +181,9 @@ class Instance(eqx.Module):
         tail = (*(seed.shape[1] for seed in seeds[:1]), *self.lanes)
 
         def filled(value: Any, result: Any) -> Array:
-            value = jnp.reshape(value, jnp.shape(value) + (1,) * (result.ndim + len(tail) - jnp.ndim(value)))
+            value = jnp.reshape(
+                value, jnp.shape(value) + (1,) * (result.ndim + len(tail) - jnp.ndim(value))
+            )
             return jnp.broadcast_to(value, result.shape + tail)
 
         return jax.tree.map(filled, jax.tree.unflatten(jax.tree.structure(results), found), results)

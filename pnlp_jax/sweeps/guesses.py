@@ -62,7 +62,9 @@ def _from_solution(model: Model, solution: Points, batch: tuple[int, ...], name:
             f"one has {layout.inequalities} and {layout.equalities}. Give its `.u` instead."
         )
     xp: Any = jnp if is_traced(solution) else np
-    mu, lam, pushes = (xp.asarray(v, x.dtype) for v in (solution.mu, solution.lam, solution.mu_bounds))
+    mu, lam, pushes = (
+        xp.asarray(v, x.dtype) for v in (solution.mu, solution.lam, solution.mu_bounds)
+    )
     z = pushes[..., n:] - pushes[..., :n] if pushes.shape[-1] else xp.zeros_like(x)
     active = xp.concatenate([mu > 0, xp.ones(lam.shape, bool)], -1)
     # A run that failed may have left NaN, and should not pass it on to every later one.

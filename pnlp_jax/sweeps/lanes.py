@@ -38,7 +38,9 @@ def run_lanes(
     Rows beyond those that it ``admits(results, row)`` wait, and are left once no lane is busy.
     """
     lanes, count = (width,) if width > 1 else (), jnp.sum(wanted, dtype=jnp.int32)
-    queue = jax.lax.sort(jnp.arange(wanted.size, dtype=jnp.int32) + wanted.size * ~wanted, is_stable=False)
+    queue = jax.lax.sort(
+        jnp.arange(wanted.size, dtype=jnp.int32) + wanted.size * ~wanted, is_stable=False
+    )
 
     def queued(pool: _Lanes, place: Array) -> tuple[Array, Array]:
         row = queue.at[place].get(mode="clip")
@@ -49,11 +51,19 @@ def run_lanes(
         row, is_ready = queued(pool, place)
         enters = ~pool.busy & is_ready
         row, enters = stored((jnp.where(enters, row, pool.row), enters))
-        state = stored(select(enters, begin(pool.results, row), pool.state)) if lanes else jax.lax.cond(enters, lambda: begin(pool.results, row), lambda: pool.state)
+        state = (
+            stored(select(enters, begin(pool.results, row), pool.state))
+            if lanes
+            else jax.lax.cond(enters, lambda: begin(pool.results, row), lambda: pool.state)
+        )
         busy = pool.busy | enters
         results, state, goes_on = step(pool.results, state, row, busy)
-        return _Lanes(results, state, row, busy & goes_on, pool.taken + jnp.sum(enters, dtype=jnp.int32))
+        return _Lanes(
+            results, state, row, busy & goes_on, pool.taken + jnp.sum(enters, dtype=jnp.int32)
+        )
 
     row = jnp.zeros(lanes, jnp.int32)
     idle = _Lanes(results, zeros_like_result(begin, results, row), row, row > 0, jnp.int32(0))
-    return jax.lax.while_loop(lambda p: queued(p, p.taken)[1] | p.busy.any(), play_round, idle).results
+    return jax.lax.while_loop(
+        lambda p: queued(p, p.taken)[1] | p.busy.any(), play_round, idle
+    ).results

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..backend.kernel import kernel
 from ..backend.trees import is_traced, take
 from ..core.points import Solution
 from ..core.tolerances import Tolerances
@@ -15,7 +16,6 @@ from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
 from ..model.rows import Rows
-from ..backend.kernel import kernel
 from .guesses import prepare_with_guess
 from .pool import solve_chunk
 

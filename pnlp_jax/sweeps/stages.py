@@ -46,7 +46,9 @@ class Record(NamedTuple):
     @classmethod
     def unsolved(cls, point: Iterate, slopes: int) -> "Record":
         nan, zero = jnp.array(jnp.nan, point.x.dtype), jnp.int32(0)
-        outcome = Outcome(point, nan, nan, point.active, point.side, zero, zero + Status.STALLED, zero)
+        outcome = Outcome(
+            point, nan, nan, point.active, point.side, zero, zero + Status.STALLED, zero
+        )
         size = 2 * point.x.size + point.y.size
         return cls(outcome, jnp.ones_like(point.x), jnp.zeros((slopes, size), nan.dtype))
 
@@ -101,14 +103,18 @@ class Job(eqx.Module):
 
     def is_convex(self, row: Array) -> Array:
         """Whether the row is known to be a convex quadratic program."""
-        return jnp.zeros(row.shape, bool) if self.rows.is_convex is None else self.rows.is_convex[row]
+        return (
+            jnp.zeros(row.shape, bool) if self.rows.is_convex is None else self.rows.is_convex[row]
+        )
 
     def first_stage(self, row: Array) -> Array:
         """Of rows without a neighbour. A convex problem has no basin that a guess could leave."""
         return jnp.where(self.is_warm | self.is_convex(row), Stage.GUESS, Stage.FULL)
 
     def limits_at(self, row: Array) -> Limits:
-        return jax.tree.map(lambda v: v[row] if jnp.ndim(v) else jnp.full(row.shape, v), self.limits)
+        return jax.tree.map(
+            lambda v: v[row] if jnp.ndim(v) else jnp.full(row.shape, v), self.limits
+        )
 
 
 class Pool(eqx.Module):
@@ -123,7 +129,9 @@ class Pool(eqx.Module):
     def stages(self) -> Array:
         return self.ledger.whole().stage
 
-    def noting(self, row: Array, entry: Ledger, ends: Array, record: Record, keeps: Array) -> "Pool":
+    def noting(
+        self, row: Array, entry: Ledger, ends: Array, record: Record, keeps: Array
+    ) -> "Pool":
         """With the lanes that end, and the records of those that it `keeps` of them."""
         is_resolved = entry.stage >= Stage.SOLVED
         return replace(
@@ -155,7 +163,9 @@ def correct(job: Job, pool: Pool) -> Pool:
         nlp, entry = rows.at(row), pool.ledger.read(row)
         if near is not None:
             nearest = near.nearest(row, pool.ledger.rows[:, 0], Stage.SOLVED, pool.latest)
-            entry = entry._replace(parent=jnp.where(entry.stage == Stage.NEIGHBOUR, nearest, entry.parent))
+            entry = entry._replace(
+                parent=jnp.where(entry.stage == Stage.NEIGHBOUR, nearest, entry.parent)
+            )
         source = jnp.where(entry.stage == Stage.FINISH, row, entry.parent)
         record = pool.records.read(source)
         point = base = record.outcome.point
@@ -174,14 +184,25 @@ def correct(job: Job, pool: Pool) -> Pool:
         solved = (found.outcome.status == Status.SUCCESS) & (lane.walk.goal >= 1)
         walk, point, gives_up = lane.walk.after(found, may_retreat=entry.stage == Stage.NEIGHBOUR)
         is_late = entry.steps >= limits.max_steps
-        onward = jnp.where(is_late | (entry.stage == Stage.FINISH), first_of_full(entry, row), Stage.PATH)
-        after, ends = entry._replace(stage=jnp.where(solved, Stage.SOLVED, onward)), solved | gives_up | is_late
+        onward = jnp.where(
+            is_late | (entry.stage == Stage.FINISH), first_of_full(entry, row), Stage.PATH
+        )
+        after, ends = (
+            entry._replace(stage=jnp.where(solved, Stage.SOLVED, onward)),
+            solved | gives_up | is_late,
+        )
         record = Record(found.outcome, found.lengths, found.slopes)
-        return pool.noting(row, after, busy & ends, record, solved), _Correcting(entry, point, lane.lengths, walk), ~ends
+        return (
+            pool.noting(row, after, busy & ends, record, solved),
+            _Correcting(entry, point, lane.lengths, walk),
+            ~ends,
+        )
 
     def admits(pool: Pool, row: Array) -> Array:
         """Rows wait while their neighbours would be far, or would mostly be those set aside."""
-        has_paused = pool.set_aside >= jnp.maximum(job.plan.lanes, pool.resolved // _SET_ASIDE_SHARE)
+        has_paused = pool.set_aside >= jnp.maximum(
+            job.plan.lanes, pool.resolved // _SET_ASIDE_SHARE
+        )
         return (near is None) | (row < ANCHORS + _RAMP * pool.resolved) & ~has_paused
 
     return run_lanes(job.plan.lanes, _is_to_correct(pool.stages()), pool, begin, step, admits)
@@ -191,7 +212,9 @@ def _predicted(nlp: Instance, record: Record, shift: Array) -> Iterate:
     point, n = record.outcome.point, nlp.layout.variables
     change = jnp.sum(record.slopes * shift[:, None], axis=0)
     change = jnp.where(jnp.isfinite(change), change, 0.0)
-    moved = replace(point, x=point.x + change[:n], y=point.y + change[n:-n], z=point.z + change[-n:])
+    moved = replace(
+        point, x=point.x + change[:n], y=point.y + change[n:-n], z=point.z + change[-n:]
+    )
     return active_set.release_and_pin(nlp, moved, None)
 
 
@@ -214,8 +237,14 @@ def follow_path(job: Job, pool: Pool) -> Pool:
         ends, is_ripe = moved.is_ripe | moved.has_failed | is_late, moved.is_ripe & ~is_late
         after = entry._replace(stage=jnp.where(is_ripe, Stage.FINISH, first_of_full(entry, row)))
         blank = pool.records.blank(row.shape)
-        record = blank._replace(outcome=replace(blank.outcome, point=moved.guess(nlp)), lengths=lane.lengths)
-        return pool.noting(row, after, busy & ends, record, is_ripe), _Following(entry, moved, lane.lengths), ~ends
+        record = blank._replace(
+            outcome=replace(blank.outcome, point=moved.guess(nlp)), lengths=lane.lengths
+        )
+        return (
+            pool.noting(row, after, busy & ends, record, is_ripe),
+            _Following(entry, moved, lane.lengths),
+            ~ends,
+        )
 
     return run_lanes(job.plan.lanes, pool.stages() == Stage.PATH, pool, begin, step)
 
@@ -230,7 +259,10 @@ def solve_in_full(job: Job, pool: Pool, lanes: int) -> Pool:
         nlp, entry, limits = job.rows.at(row), pool.ledger.read(row), job.limits_at(row)
         x = nlp.along(job.x0) if job.x0.ndim == 1 else in_lanes_at(job.x0, row)
         if job.neighbours is not None:
-            earlier, is_near = pool.records.read(row).outcome, entry.stage == Stage.FULL_FROM_NEIGHBOUR
+            earlier, is_near = (
+                pool.records.read(row).outcome,
+                entry.stage == Stage.FULL_FROM_NEIGHBOUR,
+            )
             x = jnp.where(is_near, pool.records.read(entry.parent).outcome.point.x, x)
             # Two starts that both end infeasible are evidence enough.
             has_another = is_near | (earlier.status == Status.INFEASIBLE) & (entry.parent != row)
@@ -245,11 +277,15 @@ def solve_in_full(job: Job, pool: Pool, lanes: int) -> Pool:
             search = minimise.run_to_end(nlp, lane.search)
         result, ends = search.result, busy & ~search.goes_on
         # On a convex problem no other start can change this verdict.
-        is_final = (entry.stage == Stage.FULL) | job.is_convex(row) & (result.status == Status.INFEASIBLE)
+        is_final = (entry.stage == Stage.FULL) | job.is_convex(row) & (
+            result.status == Status.INFEASIBLE
+        )
         stage = jnp.where(is_final, Stage.FAILED, Stage.FULL)
         stage = jnp.where(result.status == Status.SUCCESS, Stage.SOLVED, stage)
         after = entry._replace(stage=stage, steps=entry.steps + result.steps)
-        record = pool.records.blank(row.shape)._replace(outcome=result, lengths=search.state.units.lengths)
+        record = pool.records.blank(row.shape)._replace(
+            outcome=result, lengths=search.state.units.lengths
+        )
         return pool.noting(row, after, ends, record, ends), _Solving(entry, search), search.goes_on
 
     return run_lanes(lanes, _is_for_full(pool.stages()), pool, begin, step)

@@ -204,4 +204,6 @@ def _zeros(slab: Solution, count: int) -> Solution:
 @functools.partial(kernel, static=("count",), donated=0)
 def _filled(whole: Solution | None, slab: Solution, index: Array, *, count: int) -> Solution:
     whole = _zeros(slab, count) if whole is None else whole
-    return jax.tree.map(lambda all_, part: all_.at[index].set(part, unique_indices=True), whole, slab)
+    return jax.tree.map(
+        lambda all_, part: all_.at[index].set(part, unique_indices=True), whole, slab
+    )

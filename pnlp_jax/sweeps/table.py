@@ -24,7 +24,9 @@ class Table(eqx.Module, Generic[T]):
         """From records with a first axis for the rows."""
         leaves, treedef = jax.tree.flatten(records)
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
-        columns = [a.reshape(len(a), b.size).astype(dtype) for a, b in zip(leaves, shapes, strict=True)]
+        columns = [
+            a.reshape(len(a), b.size).astype(dtype) for a, b in zip(leaves, shapes, strict=True)
+        ]
         return cls(joined(columns, 1), treedef, shapes)
 
     def repeated(self, count: int) -> "Table[T]":

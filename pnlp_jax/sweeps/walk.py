@@ -65,4 +65,8 @@ class Walk(NamedTuple):
             strikes=0 * self.tries,
             last_size=jnp.full_like(goal, jnp.inf),
         )
-        return select(advances | retreats, anew, walk), select(retreats, self.base, found.onward), gives_up
+        return (
+            select(advances | retreats, anew, walk),
+            select(retreats, self.base, found.onward),
+            gives_up,
+        )

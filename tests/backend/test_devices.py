@@ -77,10 +77,10 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     """The kernels that the host drives are recorded as they run; the others are traced whole."""
     seen, run = {}, kernel.run
 
-    def record(function, static, *args, **kwargs):
+    def record(function, signature, *args, **kwargs):
         if not is_traced(args):
             seen.setdefault(function, (args, kwargs))
-        return run(function, static, *args, **kwargs)
+        return run(function, signature, *args, **kwargs)
 
     monkeypatch.setattr(kernel, "run", record)
     well, mpc = pn.problems.double_well(), pn.problems.linear_mpc()
