@@ -37,8 +37,8 @@ def counted_as_on_a_gpu() -> Iterator[list[int]]:
         return factorise(nlp, system)
 
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(devices, "is_cpu", lambda: False))
-        stack.enter_context(mock.patch.object(devices, "memory_limit", lambda: GPU_BYTES))
+        stack.enter_context(mock.patch.object(devices, "is_cpu", return_value=False))
+        stack.enter_context(mock.patch.object(devices, "memory_limit", return_value=GPU_BYTES))
         stack.enter_context(mock.patch.object(Instance, "factorise", counted))
         stack.enter_context(mock.patch.dict(kernel._kept, clear=True))  # they count, or do not
         yield widths

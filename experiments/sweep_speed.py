@@ -7,24 +7,22 @@ It runs on whatever device JAX chooses.
 
 import argparse
 from dataclasses import dataclass
+from statistics import geometric_mean
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+import own_controls
 import own_models
 import peers
 import pnlp_jax as pn
-from pnlp_jax.backend.kernel import kernel
-from pnlp_jax.core.kkt import NewtonSystem
-from pnlp_jax.core.scaling import Scale
-from pnlp_jax.local.active_set import Iterate
-from pnlp_jax.model.compile import prepare
-from pnlp_jax.model.linearisation import linearise
-from pnlp_jax.sweeps.pool import lanes_for
 from report import print_header, print_row, recorded_compilations, timed
 
-CASES = ("projection", "oscillator", "oscillator-30", *own_models.MODELS)
+GROUPS = {
+    "control, 8 to 30 variables": (*own_controls.CONTROLS, "oscillator", "oscillator-30"),
+    "3 or 4 variables": ("projection", *own_models.MODELS),
+}
+CASES = [name for names in GROUPS.values() for name in names]
 AGREEMENT_IN_F = 1e-6
 
 
@@ -43,34 +41,12 @@ class Run:
 
 
 def case_and_twin(name: str) -> tuple[pn.problems.Case, peers.Twin]:
+    if name in own_controls.CONTROLS:
+        return own_controls.case_and_twin(name)
     if name in own_models.MODELS:
         return own_models.case_and_twin(name)
     name, *size = name.split("-")
     return tuple(getattr(module, name)(*map(int, size)) for module in (pn.problems, peers))
-
-
-def newton_step_seconds(case: pn.problems.Case, alphas: np.ndarray, repeats: int) -> float:
-    """One Hessian, one factorisation and one solve for each point: the practical floor."""
-    model, x0, rows = prepare(case.problem, case.u0, alphas, batched=True)
-    lanes = lanes_for(model)
-    batches = np.resize(rows, (-(-len(rows) // lanes), lanes, rows.shape[1])).transpose(0, 2, 1)
-
-    @kernel
-    def steps(model, batches):
-        start = jax.tree.map(lambda v: jnp.repeat(v[:, None], lanes, 1), Iterate.at(model, x0))
-
-        def step(alpha):
-            # Tied to alpha, so that the compiler cannot take the work out of the loop.
-            point = jax.lax.optimization_barrier((start, alpha))[0]
-            lin = linearise(model, point.x, point.y, alpha, sparse=True)
-            scale = Scale.plain(jnp.ones_like(point.x), jnp.ones_like(point.y), jnp.ones(lanes))
-            factor = NewtonSystem.assemble(lin, scale, point.weights).factorise(model)
-            return factor.solve(-lin.value.gradient, -lin.value.c)
-
-        return jax.lax.map(step, batches)
-
-    seconds = timed(lambda: jax.block_until_ready(steps(model, batches)), repeats + 1)[1]
-    return seconds * len(rows) / (len(batches) * lanes)
 
 
 def compare(name: str, points_per_axis: int, repeats: int) -> float | None:
@@ -93,13 +69,15 @@ def compare(name: str, points_per_axis: int, repeats: int) -> float | None:
     ipopt, run = runs["ipopt"], Run(np.where(solution.success, solution.f, np.nan), seconds)
     correct = [r.seconds for k, r in runs.items() if k != "ipopt" and not r.wrong_points(ipopt)]
     speed_up = min(correct) / seconds if correct else None
+    is_limited = np.hstack([solution.mu, solution.mu_bounds]).any(axis=1)
     print_row(
         [
             name,
+            len(case.u0),
+            f"{np.mean(is_limited):.0%}",
             *(each.cell(ipopt) for each in (run, *runs.values())),
             f"{speed_up:.1f}" if correct else "none is correct",
             f"{ipopt.seconds / seconds:.0f}",
-            f"{seconds / newton_step_seconds(case, alphas, repeats):.1f}",
             f"{first_seconds:.1f} s",
             len(compilations),
         ]
@@ -113,13 +91,18 @@ def main() -> None:
     parser.add_argument("--points", type=int, default=100, help="grid points per axis")
     parser.add_argument("--repeats", type=int, default=7, help="the best time of these counts")
     arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"{sorted(unknown)} are not among {CASES}")
     jax.config.update("jax_enable_x64", True)
     print(f"Microseconds for each point, on {jax.devices()}")
-    ratios = "Times SQP", "Times IPOPT", "Newton steps"
-    print_header("Case", "sweep", *peers.SWEEP_SOLVERS, *ratios, "First call", "Later compilations")
-    speed_ups = [compare(name, arguments.points, arguments.repeats) for name in arguments.cases]
-    if known := [ratio for ratio in speed_ups if ratio]:
-        print(f"\nGeometric mean over the fastest correct SQP: {np.exp(np.log(known).mean()):.1f}")
+    titles = "Case", "Variables", "Limited", "sweep", *peers.SWEEP_SOLVERS
+    for group, names in GROUPS.items():
+        if not (chosen := [name for name in names if name in arguments.cases]):
+            continue
+        print_header(*titles, "Times SQP", "Times IPOPT", "First call", "Later compilations")
+        speed_ups = [compare(name, arguments.points, arguments.repeats) for name in chosen]
+        if known := [ratio for ratio in speed_ups if ratio]:
+            print(f"\nGeometric mean over the best SQP, {group}: {geometric_mean(known):.1f}")
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def either(
 
 
 def map_in_lanes(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
-    """Map over the first axis, with up to `width` rows at a time as lanes. A width of 1 has none."""
+    """Map over the first axis, with up to `width` rows as lanes. A width of 1 has none."""
     count = len(jax.tree.leaves(rows)[0])
     if count == 1:
         return take(function(take(rows, 0)), None)

@@ -4,6 +4,7 @@ import collections
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -61,6 +62,11 @@ def is_outermost() -> bool:
         return bool(here == get_opaque_trace_state())
 
 
+def full_precision() -> AbstractContextManager:
+    """For tracing. A GPU would otherwise multiply float32 matrices with ten bits."""
+    return jax.default_matmul_precision("highest")
+
+
 def _equations(jaxpr: Any) -> Iterator[Any]:
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
@@ -99,8 +105,7 @@ def run(function: Callable[..., Any], signature: Signature, *args: Any, **kwargs
         # That takes flat arguments, as JAX holds on to the structures that it has seen.
         def own(*leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            # A GPU would otherwise multiply float32 matrices with ten bits.
-            with jax.default_matmul_precision("highest"):
+            with full_precision():
                 return function(*args, **kwargs, **fixed)
 
         own.__name__ = own.__qualname__ = function.__name__

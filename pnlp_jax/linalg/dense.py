@@ -97,11 +97,8 @@ class Dense:
         if not is_small:
             root = _each_lane(lambda matrix: _cholesky(matrix.T).T, free)(matrix)
             return Cholesky(root, jacobian, stiffness, free)
-        root = keep(
-            (_inverse_root_vectorised if is_tiny else _each_lane(_inverse_root_lapack, free))(
-                matrix
-            )
-        )
+        invert = _inverse_root_vectorised if is_tiny else _each_lane(_inverse_root_lapack, free)
+        root = keep(invert(matrix))
         return InverseRoot(root, jacobian, stiffness, free, jnp.sum(matrix * identity, axis=0))
 
 

@@ -147,7 +147,8 @@ def _chord_steps(
         value = nlp.evaluate(inside, y)
         # Beyond a bound the functions may be undefined, so the linear model takes over there.
         outside = jnp.any(inside != x, axis=0)
-        dx, dy = select(outside, (0.0, 0.0), newton.factor.solve(-value.gradient, -value.c))
+        change = newton.factor.solve(-value.gradient, -value.c)
+        dx, dy = (jnp.where(outside, 0.0, part) for part in change)
         error, before = largest(dx / unit.x), largest(last.dx / unit.x)
         is_left = (error > rounding) | (largest(dy / (jnp.abs(y) + unit.y)) > rounding)
         goes_on &= is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
@@ -163,7 +164,7 @@ def _chord_steps(
         return is_wanted & (count < _CHORD_STEPS)
 
     first = _Chord(newton.start.x, newton.start.y, value, newton.dx, newton.dy)
-    last = jax.lax.while_loop(is_worth_it, step, (first, live, 0))[0]
+    last = jax.lax.while_loop(is_worth_it, step, (first, live, jnp.int32(0)))[0]
     if nlp.is_quadratic:  # only f needs the user's functions, so once is enough
         f, _ = nlp.values(active_set.within_bounds(nlp, last.x))
         return last._replace(value=replace(last.value, f=f))

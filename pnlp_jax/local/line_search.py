@@ -135,7 +135,7 @@ def search(
 
 def longest_step(values: Array, changes: Array, share: ArrayLike, most: float = 1.0) -> Array:
     """WB (15)."""
-    lengths = jnp.where(changes < 0, -share * values / changes, jnp.inf)
+    lengths = jnp.where(changes < 0, share * -values / changes, jnp.inf)
     return jnp.min(lengths, axis=0, initial=most)
 
 

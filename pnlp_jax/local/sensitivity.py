@@ -132,7 +132,8 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     def of_group(group: tuple) -> tuple:
         given, alpha_tangent, success = group
         spare = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, range(-success.ndim, 0)), good)
-        changes = _tangent(model, model_tangent, *select(success, given, spare), alpha_tangent)
+        point, alpha = select(success, given, spare)
+        changes = _tangent(model, model_tangent, point, alpha, alpha_tangent)
         return jax.tree.map(lambda change: jnp.where(success, change, 0.0), changes)
 
     rows = (point, alphas), alpha_tangents, success

@@ -10,45 +10,11 @@ from . import jaxprs
 
 _HIGH = 3  # stands for any higher degree, and for what is no polynomial
 _LINEAR = {
-    *(
-        [
-            "add",
-            "add_any",
-            "broadcast_in_dim",
-            "concatenate",
-            "convert_element_type",
-            "copy",
-            "cumsum",
-        ]
-    ),
-    *(
-        [
-            "dynamic_slice",
-            "dynamic_update_slice",
-            "gather",
-            "neg",
-            "pad",
-            "reduce_sum",
-            "reshape",
-            "rev",
-        ]
-    ),
-    *(
-        [
-            "scatter",
-            "scatter-add",
-            "select_n",
-            "slice",
-            "split",
-            "squeeze",
-            "stack",
-            "sub",
-            "tile",
-            "transpose",
-            "unstack",
-        ]
-    ),
-}
+    "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
+    "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev",
+    "scatter", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "tile",
+    "transpose", "unstack",
+}  # fmt: skip
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 
 
@@ -80,6 +46,8 @@ def degrees_of(closed: Any, inputs: Sequence[Degree]) -> list[Degree]:
         if equation.primitive.name == "scan" and (parts := jaxprs.scan_parts(equation)):
             body = equation.params["jaxpr"]
             found = jaxprs.settled(lambda given, b=body: degrees_of(b, given), parts, given, max)  # type: ignore[misc]
+        elif equation.primitive.name == "jit":
+            found = degrees_of(equation.params["jaxpr"], given)
         else:
             found = [_after(equation, given)] * len(equation.outvars)
         known.update(zip(equation.outvars, found, strict=True))

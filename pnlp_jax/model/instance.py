@@ -102,10 +102,11 @@ class Instance(eqx.Module):
         return self._call(_values, x)
 
     def evaluate(self, x: Array, y: Array) -> Evaluation:
-        if not self.is_quadratic:
+        slope, offset = self.own.slope, self.own.offset
+        if slope is None or offset is None:
             return Evaluation(*self._call(_gradient, x, y))
-        gradient = self.own.slope + times(self._hessian, x) + transpose_times(self._jacobian, y)
-        c = switched_on(self.layout, self.own.offset + times(self._jacobian, x))
+        gradient = slope + times(self._hessian, x) + transpose_times(self._jacobian, y)
+        c = switched_on(self.layout, offset + times(self._jacobian, x))
         # The expansion of f would lose digits where the user's own formula need not.
         return Evaluation(gradient, self.values(x)[0], c)
 
@@ -117,11 +118,9 @@ class Instance(eqx.Module):
         second, first = jnp.zeros((n, 0, *self.lanes), x.dtype), self.full(0.0, len(y), 0)
         if passes + d:
             index = jnp.arange(passes + d)
-            seeds = (
-                (colour[:, None] == index) & (index < passes),
-                np.arange(d)[:, None] + passes == index,
-            )
-            seeds = [seed.astype(x.dtype) for seed in seeds]
+            in_x = (colour[:, None] == index) & (index < passes)
+            in_parameters = index == np.arange(d)[:, None] + passes
+            seeds = [seed.astype(x.dtype) for seed in (in_x, in_parameters)]
             (gradient, f, c), (second, first) = self._call(_derivatives, x, y, seeds=seeds)
         by_alpha = (jnp.swapaxes(part[:, passes:], 0, 1) for part in (second, first))
         if self.is_quadratic:
@@ -138,7 +137,7 @@ class Instance(eqx.Module):
     @property
     def _jacobian(self) -> Matrix:
         jacobian = self._spread(lambda data: data.jacobian)
-        return without(jacobian, rows=self.own.offset == -jnp.inf)
+        return without(jacobian, rows=jnp.asarray(self.own.offset) == -jnp.inf)
 
     def _unpacked(self, x: Array, second: Array, first: Array) -> tuple[Matrix, Matrix]:
         if self.structure is None:

@@ -20,60 +20,11 @@ from . import jaxprs
 Tail = tuple[int, ...]  # the batch axes. One of size 1 is shared, and a value may have none
 
 _ELEMENTWISE = {
-    *(
-        [
-            "abs",
-            "add",
-            "add_any",
-            "and",
-            "atan",
-            "atan2",
-            "clamp",
-            "copy",
-            "cos",
-            "div",
-            "eq",
-            "erf",
-            "exp",
-            "expm1",
-            "ge",
-            "gt",
-        ]
-    ),
-    *(
-        [
-            "integer_pow",
-            "is_finite",
-            "le",
-            "log",
-            "log1p",
-            "logistic",
-            "lt",
-            "max",
-            "min",
-            "mul",
-            "ne",
-            "neg",
-            "not",
-            "or",
-            "pow",
-        ]
-    ),
-    *(
-        [
-            "rsqrt",
-            "select_n",
-            "sign",
-            "sin",
-            "sqrt",
-            "square",
-            "stop_gradient",
-            "sub",
-            "tan",
-            "tanh",
-        ]
-    ),
-}
+    "abs", "add", "add_any", "and", "atan", "atan2", "clamp", "copy", "cos", "div", "eq", "erf",
+    "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt",
+    "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt", "select_n", "sign", "sin",
+    "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
+}  # fmt: skip
 # Their parameters name axes from the front, so further axes behind do not disturb them.
 _BY_AXIS = {"concatenate", "cumsum", "reduce_max", "reduce_sum", "rev", "split", "squeeze"}
 _BY_AXIS |= {"stack", "unstack"}

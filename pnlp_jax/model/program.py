@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array
 
+from ..backend.kernel import full_precision
 from . import degrees, jaxprs
 from .degrees import Degree
 from .fingerprint import fingerprint
@@ -30,7 +31,8 @@ class Program:
     @classmethod
     def trace(cls, function: Callable[..., Any], *shapes: Any) -> tuple["Program", tuple]:
         """The program, and the constants with which it computes `function`."""
-        closed = jax.make_jaxpr(function)(*shapes)
+        with full_precision():
+            closed = jax.make_jaxpr(function)(*shapes)
         for name, index, size in _reads_out_of_range(jaxprs.opened(closed)[0]):
             raise ValueError(
                 f"`{name}` reads index {index} along an axis of size {size}. Check that the guess "

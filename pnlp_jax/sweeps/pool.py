@@ -48,7 +48,7 @@ def solve_chunk(
 
 @functools.partial(kernel, static=("plan",))
 def _begin(
-    rows: Rows, guess: Array | Iterate, wanted: Array, limits: Limits, *, plan: Plan
+    rows: Rows, guess: Array | Iterate, wanted: ArrayLike, limits: Limits, *, plan: Plan
 ) -> tuple[Job, Pool]:
     count = len(rows)
     turn = jnp.arange(count, dtype=jnp.int32)

@@ -40,7 +40,8 @@ def solve(
 
     Args:
         problem: What to minimise.
-        u0: A guess: any pytree of floats.
+        u0: A guess: any pytree of floats. Or an earlier `Solution` of a problem with the same
+            shapes, whose multipliers and active set are then used too.
         alpha: The parameter: any pytree.
         tol: The largest relative KKT residual to accept. The default is 4e-10 in float64 and
             1e-5 in float32. Regular solutions come out near rounding error whatever it is.

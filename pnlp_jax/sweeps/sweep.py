@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.devices import Devices, checked_devices, default_device, split_over
 from ..backend.kernel import is_outermost, kernel
@@ -71,11 +71,15 @@ def sweep(
 
     Args:
         problem: What to minimise.
-        u0: One guess, for all points.
+        u0: One guess, for all points, as for `solve`.
         alphas: A pytree like alpha, whose arrays have one row for each point.
+        guesses: A guess for each row: a `u` whose arrays have a first axis for the rows, or the
+            `Solution` of an earlier sweep. Each row then starts from its own and from no
+            neighbour, so it gets what `solve` would give it.
         tol: As for `solve`.
         max_steps: The most Hessians for each call of the full solver.
-        chunk_size: The most points worked on together, which bounds the working memory.
+        chunk_size: The most points worked on together, which bounds the working memory. Fewer
+            are taken if so many would not fit the device.
         devices: Those over which the chunks are split; by default, all of this host's. Give
             ``jax.devices()`` to span all hosts, each of which must make the same call.
 
@@ -106,7 +110,7 @@ def sweep(
 
 
 def _are_apart(rows: Rows) -> bool:
-    """With so many parameters no row is near another, and a quadratic program needs no neighbour."""
+    """With so many parameters no row is near another, and a quadratic program needs none."""
     return rows.is_quadratic and rows.own.alpha.shape[1] > _MANY_PARAMETERS
 
 
@@ -194,7 +198,7 @@ def _scan_slabs(shared: _Shared, batch: _Batch, *, options: _Options) -> Solutio
         return _filled(whole, slab, index, count=count), None
 
     shape = jax.eval_shape(lambda: solve(shared, take(batch, order[:size]), options=options))
-    return jax.lax.scan(add, _zeros(shape, count), starts)[0]
+    return jax.lax.scan(add, _zeros(shape, count), jnp.asarray(starts))[0]
 
 
 def _zeros(slab: Solution, count: int) -> Solution:
@@ -202,7 +206,7 @@ def _zeros(slab: Solution, count: int) -> Solution:
 
 
 @functools.partial(kernel, static=("count",), donated=0)
-def _filled(whole: Solution | None, slab: Solution, index: Array, *, count: int) -> Solution:
+def _filled(whole: Solution | None, slab: Solution, index: ArrayLike, *, count: int) -> Solution:
     whole = _zeros(slab, count) if whole is None else whole
     return jax.tree.map(
         lambda all_, part: all_.at[index].set(part, unique_indices=True), whole, slab

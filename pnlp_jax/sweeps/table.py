@@ -1,4 +1,4 @@
-"""Records of one shape as the rows of one array, so that one gather fetches a record for each lane."""
+"""Records of one shape as the rows of one array, so that one gather serves all lanes."""
 
 from typing import Any, Generic, TypeVar
 
