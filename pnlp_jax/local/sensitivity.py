@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.control import map_in_lanes, while_any
-from ..backend.kernel import kernel
+from ..backend.kernel import full_precision, kernel
 from ..backend.trees import is_traced, joined, replace, select, take
 from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
@@ -137,7 +137,8 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return jax.tree.map(lambda change: jnp.where(success, change, 0.0), changes)
 
     rows = (point, alphas), alpha_tangents, success
-    return (x, y, z, f), map_in_lanes(of_group, rows, lanes_for(model, success.size))
+    with full_precision():  # JAX traces this rule after the kernel
+        return (x, y, z, f), map_in_lanes(of_group, rows, lanes_for(model, success.size))
 
 
 def _tangent(
