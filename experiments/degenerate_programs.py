@@ -45,9 +45,12 @@ def random_program(seed, n=VARIABLES, m=INEQUALITIES, p=EQUALITIES):
 
 
 def check_program(seed):
-    """From zero, the value must be the optimum, and the point feasible."""
+    return judge_program(seed, pn.solve(PROGRAM, np.zeros(VARIABLES), random_program(seed)[0]))
+
+
+def judge_program(seed, solution):
+    """The value must be the optimum, and the point feasible."""
     data, best, unit, f_size = random_program(seed)
-    solution = pn.solve(PROGRAM, np.zeros(len(best)), data)
     if not solution.success:
         return "reported"
     u = np.asarray(solution.u)

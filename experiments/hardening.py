@@ -19,10 +19,11 @@ import scipy.linalg
 import scipy.optimize
 
 import pnlp_jax as pn
-from degenerate_programs import check_program
+from degenerate_programs import PROGRAM, VARIABLES, check_program, judge_program, random_program
 from report import print_header, print_row
 
 TROUBLES = ("none", "nonconvex", "repeated", "parallel", "flat", "empty", "domain")
+BATCH = 64
 
 
 def units(random, seed, *shape):
@@ -72,9 +73,42 @@ def random_nlp(seed):
 
 
 def check_solve(seed):
-    """A success must satisfy the first- and second-order conditions, rebuilt here by hand."""
     data, u0, trouble = random_nlp(seed)
-    solution = pn.solve(NLP, u0, data)
+    return judge_solve(data, trouble, pn.solve(NLP, u0, data))
+
+
+def check_warm(seed):
+    """From the solution, or the failure, of a problem that differs a little or a lot."""
+    (data, u0, trouble), random = random_nlp(seed), np.random.default_rng(seed)
+    reach = 10 ** random.uniform(-3, 0.5)
+    moved = {key: data[key] + reach * random.normal(size=data[key].shape) for key in "cb"}
+    return judge_solve(data, trouble, pn.solve(NLP, pn.solve(NLP, u0, data | moved), data))
+
+
+def check_batch(seed):
+    """Unrelated rows in lanes, from their own guesses or from each other's solutions. The rows of
+    one sweep have their variables in the same units."""
+    seeds, unit = range(BATCH * seed, BATCH * (seed + 1)), random_nlp(seed)[0]["u_unit"]
+    rows = [
+        (data | {"u_unit": unit}, u0 / data["u_unit"] * unit, trouble)
+        for data, u0, trouble in map(random_nlp, seeds)
+    ]
+    alphas, guesses = _stacked([row[:2] for row in rows])
+    programs = _stacked([random_program(k)[0] for k in seeds])
+    found = jax.device_get(pn.sweep(PROGRAM, np.zeros(VARIABLES), programs))
+    verdicts = {judge_program(k, found[k % BATCH]) for k in seeds}
+    for own in (guesses, None):
+        found = jax.device_get(pn.sweep(NLP, guesses[0], alphas, guesses=own))
+        verdicts |= {judge_solve(row[0], row[2], found[k]) for k, row in enumerate(rows)}
+    return next(verdict for verdict in ("WRONG", "reported", "right") if verdict in verdicts)
+
+
+def _stacked(rows):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+def judge_solve(data, trouble, solution):
+    """A success must satisfy the first- and second-order conditions, rebuilt here by hand."""
     if trouble == "empty":
         named = solution.status == pn.Status.INFEASIBLE
         return "WRONG" if solution.success else "right" if named else "reported"
@@ -291,7 +325,9 @@ def check_bilevel(seed):
 
 CHECKS = {
     "solve": check_solve,
+    "warm": check_warm,
     "program": check_program,
+    "batch": check_batch,
     "curve": check_curve,
     "symmetric": check_symmetric,
     "atlas": check_atlas,
@@ -301,7 +337,7 @@ CHECKS = {
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    usual = "solve=2000 program=2000 curve=100 symmetric=100 atlas=30 bilevel=30"
+    usual = "solve=2000 warm=2000 program=2000 batch=30 curve=100 symmetric=100 atlas=30 bilevel=30"
     wanted = sys.argv[1:] or usual.split()
     print_header("Entry point", "Problems", "Outcomes", "Seeds that were not right")
     for name, count in (argument.split("=") for argument in wanted):

@@ -9,11 +9,15 @@ def test_random_solves():
     assert {hardening.check_solve(seed) for seed in range(210)} == {"right"}
 
 
+def test_random_warm_starts():
+    assert {hardening.check_warm(seed) for seed in range(210)} == {"right"}
+
+
 def test_random_degenerate_programs():
     assert {hardening.check_program(seed) for seed in range(120)} == {"right"}
 
 
-@pytest.mark.parametrize("name", ["curve", "symmetric", "atlas", "bilevel"])
+@pytest.mark.parametrize("name", ["batch", "curve", "symmetric", "atlas", "bilevel"])
 def test_random_problems(name):
     assert [hardening.CHECKS[name](seed) for seed in range(3)] == ["right"] * 3
 
