@@ -52,6 +52,13 @@ def costly(value: Array, one: Array) -> Array:
     return jax.lax.div(value, jax.lax.full_like(value, one))
 
 
+def computed_once(value: Array, argument: Array) -> Array:
+    """`costly`, for the result of an entrywise function, whose derivative is not needed."""
+    if jnp.iscomplexobj(value):
+        return value
+    return value / jnp.where((argument > 0) & (argument < 0), 2, 1).astype(value.dtype)
+
+
 @jax.custom_jvp
 def costly_sin(x: Array, one: Array) -> Array:
     return costly(jax.lax.sin(x), one)

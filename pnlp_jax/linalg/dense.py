@@ -107,22 +107,20 @@ def _cholesky(matrix: Array) -> Array:
 
 
 def _inverse_root_vectorised(matrix: Array) -> Array:
-    """inv(L) for matrix = L L', by elimination in place: column k is free once it is a pivot."""
-    n = matrix.shape[0]
+    """inv(L) for matrix = L L'. Step j reads all earlier rows of one array and writes row j: that
+    of inv(L) up to the diagonal, and beyond it column j of L."""
+    n = len(matrix)
     index = jnp.arange(n)[:, None]
+    is_lower = index[:, None] >= index[None]
 
-    def eliminate(work: Array, k: Array) -> tuple[Array, Array]:
-        row = work[k]
-        # Stored, so that the update reads no other entry than its own, and can work in place.
-        multipliers, row, pivot = stored(
-            (jnp.where(index > k, row * (1 / row[k]), 0.0), jnp.where(index == k, 1.0, row), row[k])
-        )
-        return work * (index != k)[None] - multipliers[:, None] * row[None], pivot
+    def add_row(j: Array, work: Array) -> Array:
+        counts = stored((is_lower | (index >= j)).astype(work.dtype))
+        terms = work * stored(jax.lax.dynamic_index_in_dim(work, j, axis=1)) * counts
+        row = jnp.where(index >= j, matrix[j], 0.0) - stored(sum(terms[1:], terms[0]))
+        row = jnp.where(index == j, 1.0, row) * stored(jax.lax.rsqrt(row[j]))
+        return jax.lax.dynamic_update_index_in_dim(work, row, j, 0)
 
-    work, pivots = jax.lax.scan(eliminate, matrix, jnp.arange(n))
-    on_diagonal = index[:, None] == index[None]
-    unit_lower = jnp.where(index[:, None] > index[None], work, on_diagonal.astype(work.dtype))
-    return unit_lower * jax.lax.rsqrt(pivots)[:, None]
+    return jnp.where(is_lower, jax.lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix)), 0.0)
 
 
 def _inverse_root_lapack(matrix: Array) -> Array:

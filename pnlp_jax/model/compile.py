@@ -14,7 +14,7 @@ from .checks import checked_guess
 from .model import Layout, Model
 from .problem import Problem
 from .program import Program
-from .structure import find_structure
+from .structure import find_structure, may_be_sparse
 
 # Tracing costs more than a small solve, so models are kept for as long as their problem lives.
 _models: dict[int, dict[Any, Model]] = {}
@@ -38,14 +38,14 @@ def prepare(
     u_packing = Packing.of(u0)
     as_floats = Packing.of(alpha, batch_axes=len(batch))
     try:
-        model = _cached_model(problem, u_packing, as_floats, dtype)
+        model = _cached_model(problem, u_packing, as_floats, dtype, batched)
     except (TypeError, ValueError) as error:
         # Integers in alpha mostly stand for floats, but they may be indices.
         as_given = Packing.of(alpha, batch_axes=len(batch), keep_integers=True)
         if as_given == as_floats:
             raise
         try:
-            model = _cached_model(problem, u_packing, as_given, dtype)
+            model = _cached_model(problem, u_packing, as_given, dtype, batched)
         except (TypeError, ValueError):
             raise error from error.__cause__
     return model, u_packing.pack(u0, dtype), as_floats.pack(alpha, dtype, batch)
@@ -73,11 +73,12 @@ def _count_rows(alphas: PyTree) -> int:
     return shapes[0][0]
 
 
-def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Model:
-    key = (u, alpha, dtype, jnp.result_type(float))
+def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batched: bool) -> Model:
+    seeks_sparsity = may_be_sparse(u.size, batched)
+    key = (u, alpha, dtype, seeks_sparsity, jnp.result_type(float))
     if model := _models.get(id(problem), {}).get(key):
         return model
-    model = _build_model(problem, u, alpha, dtype)
+    model = _build_model(problem, u, alpha, dtype, seeks_sparsity)
     if not is_traced(model):
         if id(problem) not in _models:
             weakref.finalize(problem, _models.pop, id(problem), None)
@@ -85,7 +86,7 @@ def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> M
     return model
 
 
-def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Model:
+def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, seeks_sparsity: bool) -> Model:
     rows: dict[str, list[str]] = {}
 
     def flat(x: Array, parameters: Array) -> tuple[Array, Array]:
@@ -117,8 +118,10 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any) -> Mo
     u, alpha = replace(u, names=names.get("u")), replace(alpha, names=names.get("alpha"))
     labels = (*names.get("g", rows["g"]), *names.get("h", rows["h"]))
     layout = Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels)
-    structure = find_structure(program, constants, u.size, layout.constraints)
-    return Model(program.with_structure(structure), layout, constants, lower, upper)
+    if seeks_sparsity:
+        structure = find_structure(program, constants, u.size, layout.constraints)
+        program = program.with_structure(structure)
+    return Model(program, layout, constants, lower, upper)
 
 
 def _flat_bound(name: str, bound: PyTree, u: Packing, default: float, dtype: Any) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from ..backend.fusion import computed_once
 from . import jaxprs
 
 Tail = tuple[int, ...]  # the batch axes. One of size 1 is shared, and a value may have none
@@ -28,6 +29,7 @@ _ELEMENTWISE = {
 # Their parameters name axes from the front, so further axes behind do not disturb them.
 _BY_AXIS = {"concatenate", "cumsum", "reduce_max", "reduce_sum", "rev", "split", "squeeze"}
 _BY_AXIS |= {"stack", "unstack"}
+_WAVES = {"sin", "cos", "tan"}  # which XLA takes for cheap, and would repeat along a batch axis
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Products of up to this many terms for each point are written out, as a library call costs more.
 _SMALL_PRODUCT = 4096
@@ -46,6 +48,8 @@ def run(closed: Any, arguments: Sequence[Any]) -> list:
 
     for equation in jaxpr.eqns:
         results = _apply(jaxpr, equation, list(map(read, equation.invars)))
+        if equation.primitive.name in _WAVES:
+            results = [computed_once(results[0], read(equation.invars[0]))]
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 

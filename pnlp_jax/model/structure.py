@@ -15,7 +15,8 @@ from .colouring import Colouring
 from .program import Program
 from .sparsity import find_dependence, known_constants
 
-_FEWEST_VARIABLES = 32  # below this, looking for sparsity takes longer than it could ever save
+# Below these many variables, sparsity saves one point, or a batch, less than it costs to compile.
+_FEWEST_VARIABLES, _FEWEST_IN_BATCH = 32, 16
 # Nanoseconds that a step spends on each entry: of a pass of derivatives, and of a matrix.
 _PASS_ENTRY, _DENSE_ENTRY, _SPARSE_ENTRY = 10.0, 10.0, 60.0
 _DENSE_COPIES = 6  # of the matrices, that a dense step holds at once
@@ -46,10 +47,12 @@ class Structure:
 _found: collections.OrderedDict[Hashable, Structure | None] = collections.OrderedDict()
 
 
+def may_be_sparse(variables: int, batched: bool) -> bool:
+    return variables >= (_FEWEST_IN_BATCH if batched else _FEWEST_VARIABLES)
+
+
 def find_structure(program: Program, constants: Sequence[Any], n: int, m: int) -> Structure | None:
     """None for a dense problem. Raises MemoryError if neither way can fit."""
-    if n < _FEWEST_VARIABLES:
-        return None
     known = known_constants(constants)
     key = program, *(None if k is None else hashlib.sha256(k.tobytes()).digest() for k in known)
     _found[key] = structure = _found.pop(key) if key in _found else _cheaper(program, known, n, m)

@@ -30,7 +30,8 @@ class Table(eqx.Module, Generic[T]):
         return cls(joined(columns, 1), treedef, shapes)
 
     def repeated(self, count: int) -> "Table[T]":
-        return replace(self, rows=jnp.broadcast_to(self.rows, (count, self.rows.shape[1])))
+        rows = jnp.broadcast_to(stored(self.rows), (count, self.rows.shape[1]))
+        return replace(self, rows=rows)
 
     def whole(self) -> T:
         """All records, with a first axis for the rows."""
