@@ -22,7 +22,7 @@ from ..model.linearisation import Evaluation, Linearisation
 from . import active_set
 from .active_set import Iterate
 
-MAX_CHANGES = int(__import__("os").environ.get("MX", 8))
+MAX_CHANGES = 8
 _SHARE = 4  # all lanes step again while more than one in so many needs to
 _WILD = 1e3  # a change of multipliers beyond so many times their scale
 

@@ -86,7 +86,9 @@ def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batc
     return model
 
 
-def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, seeks_sparsity: bool) -> Model:
+def _build_model(
+    problem: Problem, u: Packing, alpha: Packing, dtype: Any, seeks_sparsity: bool
+) -> Model:
     rows: dict[str, list[str]] = {}
 
     def flat(x: Array, parameters: Array) -> tuple[Array, Array]:
