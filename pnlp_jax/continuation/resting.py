@@ -30,7 +30,7 @@ def lengths_at_rest(
 
     One that neither higher terms nor constraints limit is to change f by as much as the others.
     """
-    trials = lengths * _FACTORS
+    trials = lengths * (np.minimum(_FACTORS, 1.0) if model.program.has_loop else _FACTORS)
     energies, rivals, noise = _probe(model, x, alpha, width, trials, bend)
     chosen = jnp.argmin(rivals | (_FACTORS > 1), axis=0), np.arange(x.size)
     length, energy = trials[chosen], energies[chosen]

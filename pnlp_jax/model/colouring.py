@@ -22,7 +22,7 @@ class Colouring:
         is_long = _long_rows(np.bincount(rows, minlength=n + m))
         alone, self.reversed_rows = is_long[:n], np.flatnonzero(is_long[n:])
         shared = ~is_long[rows] & ~alone[columns]
-        self.colour = _greedy_colours(rows[shared], columns[shared], (n + m, n))
+        self.colour = greedy_colours(rows[shared], columns[shared], (n + m, n))
         self.colour[alone] = self.colour.max() + 1 + np.arange(alone.sum())
         self.forward_passes = count = int(self.colour.max()) + 1
 
@@ -47,7 +47,7 @@ def _long_rows(lengths: np.ndarray) -> np.ndarray:
     return np.isin(np.arange(len(lengths)), longest[: np.argmin(passes)])
 
 
-def _greedy_colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def greedy_colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     matrix = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape)
     indices, starts = matrix.indices.tolist(), matrix.indptr.tolist()
 

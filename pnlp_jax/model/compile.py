@@ -1,6 +1,7 @@
 """From a `Problem` and a guess to a `Model`, with errors that name the argument at fault."""
 
 import weakref
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, PyTree
 from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays, replace
 from .calls import call_labelled, call_objective, describe
 from .checks import checked_guess
+from .differentiability import require_second_derivatives
 from .model import Layout, Model
 from .problem import Problem
 from .program import Program
@@ -91,16 +93,20 @@ def _build_model(
 ) -> Model:
     rows: dict[str, list[str]] = {}
 
-    def flat(x: Array, parameters: Array) -> tuple[Array, Array]:
+    def value_of(name: str, x: Array, parameters: Array) -> Array:
         arguments = {"u": u.unpack(x), "alpha": alpha.unpack(parameters)}
-        f = call_objective("f", problem.f, arguments, dtype)
-        g, rows["g"] = call_labelled("g", problem.g, arguments, dtype)
-        h, rows["h"] = call_labelled("h", problem.h, arguments, dtype)
+        if name == "f":
+            return call_objective(name, problem.f, arguments, dtype)
+        value, rows[name] = call_labelled(name, getattr(problem, name), arguments, dtype)
+        return value
+
+    def flat(x: Array, parameters: Array) -> tuple[Array, Array]:
+        f, g, h = (value_of(name, x, parameters) for name in "fgh")
         return f, jnp.concatenate([g, h])
 
-    program, constants = Program.trace(
-        flat, jax.ShapeDtypeStruct((u.size,), dtype), jax.ShapeDtypeStruct((alpha.size,), dtype)
-    )
+    shapes = [jax.ShapeDtypeStruct((part.size,), dtype) for part in (u, alpha)]
+    program, constants = Program.trace(flat, *shapes)
+    require_second_derivatives(program, {name: partial(value_of, name) for name in "fgh"})
     lower = _flat_bound("lower", problem.lower, u, -np.inf, dtype)
     upper = _flat_bound("upper", problem.upper, u, np.inf, dtype)
     if not is_traced((lower, upper)):

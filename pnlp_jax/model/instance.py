@@ -20,7 +20,7 @@ from ..linalg.matrices import Matrix, Sparse, gather, times, transpose_times, wi
 from ..linalg.system import Factor, System
 from . import lanewise
 from .linearisation import Evaluation, Linearisation
-from .model import Layout, Model, switched_on
+from .model import Direction, Layout, Model, switched_on
 
 
 class Data(NamedTuple):
@@ -111,7 +111,7 @@ class Instance(eqx.Module):
         return Evaluation(gradient, self.values(x)[0], c)
 
     def linearise(self, x: Array, y: Array, *, in_alpha: bool = False) -> Linearisation:
-        """One forward-over-reverse pass for each colour gives the Hessian and the Jacobian."""
+        """One second-order pass for each colour gives the Hessian and the Jacobian."""
         n, d = len(x), len(self.own.alpha) * in_alpha
         colour = np.arange(n) if self.structure is None else self.structure.colouring.colour
         passes = 0 if self.is_quadratic else colour.max() + 1
@@ -197,13 +197,7 @@ def _gradient(model: Model, alpha: Array, x: Array, y: Array) -> tuple[Array, Ar
 
 
 def _derivatives(model: Model, alpha: Array, x: Array, y: Array, dx: Array, shift: Array) -> tuple:
-    """An empty `shift` leaves alpha as it is."""
-
-    def gradient(x: Array, varied: Array) -> tuple[Array, Array, Array]:
-        return model.lagrangian_gradient(x, y, varied if len(shift) else alpha)
-
-    value, (second, _, first) = jax.jvp(gradient, (x, alpha[: len(shift)]), (dx, shift))
-    return value, (second, first)
+    return model.second_derivatives(x, y, alpha, 1.0, Direction(dx, shift, shift[:0]))
 
 
 def _weighted_rows(model: Model, alpha: Array, x: Array, weights: Array) -> Array:

@@ -1,10 +1,13 @@
 """The parts of a jaxpr, read in the same way on every supported JAX."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 
 
 def is_jaxpr(item: Any) -> bool:
@@ -74,3 +77,98 @@ def settled(body: Callable[[list], list], parts: ScanParts, facts: list, join: C
         if carry == facts[parts.carry]:
             return [*carry, *results[parts.carry_count :]]
         facts[parts.carry] = carry
+
+
+def is_inexact(atom: Any) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def holds(closed: Any, names: Container[str]) -> bool:
+    """Whether one of these operations occurs, at any depth."""
+    jaxpr, _ = opened(closed)
+    is_here = any(equation.primitive.name in names for equation in jaxpr.eqns)
+    return is_here or any(holds(inner, names) for inner in subjaxprs(jaxpr))
+
+
+def needed(jaxpr: Jaxpr, results: Iterable[Any], given: Container[Any] = ()) -> list[JaxprEqn]:
+    """The equations that compute the results, where those variables are `given`."""
+
+    def unknown(atoms: Iterable[Any]) -> set:
+        return {atom for atom in atoms if type(atom) is not Literal and atom not in given}
+
+    live, equations = unknown(results), []
+    for equation in reversed(jaxpr.eqns):
+        if not live.isdisjoint(equation.outvars):
+            live |= unknown(equation.invars)
+            equations.append(equation)
+    return equations[::-1]
+
+
+def part(jaxpr: Jaxpr, given: Sequence[Any], results: Sequence[Any]) -> Jaxpr:
+    """A jaxpr of the results, whose inputs are those of the `given` variables that it reads."""
+    equations = needed(jaxpr, results, set(given))
+    atoms = [*results, *(atom for equation in equations for atom in equation.invars)]
+    read = {atom for atom in atoms if type(atom) is not Literal}
+    inputs = [var for var in given if var in read]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=list(results))
+
+
+def rebuilt(closed: Any, each: Callable[[Jaxpr, JaxprEqn, list], list]) -> Any:
+    """The jaxpr that comes of running `each` in the place of `apply`."""
+    jaxpr, consts = opened(closed)
+
+    def run(*arguments: Any) -> list:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom.val if type(atom) is Literal else values[atom]
+
+        for equation in jaxpr.eqns:
+            results = each(jaxpr, equation, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    return trace(run, *(var.aval for var in jaxpr.invars))
+
+
+def with_bodies(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
+    """With each jaxpr among its parameters changed. The new ones must close over no more."""
+
+    def changed(item: Any) -> Any:
+        if type(item) is tuple:
+            return tuple(map(changed, item))
+        if not is_jaxpr(item):
+            return item
+        new = change(item)
+        return new if type(new) is type(item) else opened(new)[0]
+
+    return equation.replace(params={key: changed(item) for key, item in equation.params.items()})
+
+
+def chosen(items: Sequence[Any], flags: Sequence[bool]) -> list:
+    return list(itertools.compress(items, flags))
+
+
+def of_some(
+    function: Callable[[list], list],
+    values: Sequence[Any],
+    varied: Sequence[bool],
+    *,
+    every: bool = False,
+) -> Callable[..., list]:
+    """A function of the `varied` values alone. It gives the inexact results, or `every` one."""
+
+    def call(*moved: Any) -> list:
+        rest = iter(moved)
+        results = function([next(rest) if flag else v for v, flag in zip(values, varied, strict=True)])
+        return [x for x in results if every or jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)]
+
+    return call
+
+
+def all_tangents(results: Sequence[Any], of_inexact: Iterator[Any]) -> list:
+    """What a custom rule must return, which includes tangents for integers."""
+    return [
+        next(of_inexact) if is_inexact(atom) else np.zeros(atom.aval.shape, jax.dtypes.float0)
+        for atom in results
+    ]

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.trees import joined, replace
+from ..backend.trees import replace
 from ..linalg.matrices import Matrix, entries, transpose_times, without
-from .model import Model
+from .model import Direction, Model
 
 
 class Evaluation(eqx.Module):
@@ -56,15 +56,12 @@ def linearise(
 
     If `lam0` is given it counts as one more parameter, the last, whose row is the gradient of f.
     """
-    n, d = x.shape[0], alpha.shape[0]
-    varied = joined([x, alpha[: d * in_alpha], *([] if lam0 is None else [lam0[None]])])
+    n, d = x.shape[0], alpha.shape[0] * in_alpha
 
-    def gradient(varied: Array) -> tuple[Array, Array, Array]:
-        parameters = varied[n : n + d] if in_alpha else alpha
-        weight = 1.0 if lam0 is None else varied[-1]
-        return model.lagrangian_gradient(varied[:n], y, parameters, weight)
+    def along(seed: Array) -> tuple:
+        direction = Direction(seed[:n], seed[n : n + d], seed[n + d :])
+        return model.second_derivatives(x, y, alpha, 1.0 if lam0 is None else lam0, direction)
 
-    value, (second, _, first) = jax.vmap(
-        lambda direction: jax.jvp(gradient, (varied,), (direction,)), out_axes=(None, 0)
-    )(jnp.eye(len(varied), dtype=x.dtype))
+    seeds = jnp.eye(n + d + (lam0 is not None), dtype=x.dtype)
+    value, (second, first) = jax.vmap(along, out_axes=(None, 0))(seeds)
     return Linearisation(Evaluation(*value), second[:n], first[:n].T, second[n:], first[n:])

@@ -5,7 +5,7 @@ constraints and ``y = (mu, lam)`` for their multipliers, all in the user's units
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -54,6 +54,14 @@ def switched_on(layout: Layout, c: Array) -> Array:
     return jnp.where((c == -jnp.inf) & ~is_equality, -1.0, c)
 
 
+class Direction(NamedTuple):
+    """An empty part stays as it is."""
+
+    x: Array
+    alpha: Array
+    lam0: Array
+
+
 class Model(eqx.Module):
     program: Program = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
@@ -72,6 +80,34 @@ class Model(eqx.Module):
         """The gradient in x of ``lam0 f + y.c``, then f and c."""
         (f, c), pull_back = jax.vjp(lambda x: self.values(x, alpha), x)
         return pull_back((jnp.asarray(lam0, f.dtype), y))[0], f, c
+
+    def second_derivatives(
+        self, x: Array, y: Array, alpha: Array, lam0: Array | float, direction: Direction
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+        """The `lagrangian_gradient`, and how that gradient and c change in the direction."""
+        d, weight = len(direction.alpha), jnp.full(len(direction.lam0), lam0, x.dtype)
+        start = Direction(x, alpha[:d], weight)
+
+        def arguments(at: Direction) -> tuple[Array, Array | float]:
+            return at.alpha if d else alpha, at.lam0[0] if len(weight) else lam0
+
+        if not self.program.is_reverse_only:
+            value, (second, _, first) = jax.jvp(
+                lambda at: self.lagrangian_gradient(at.x, y, *arguments(at)), (start,), (direction,)
+            )
+            return value, (second, first)
+
+        def lagrangian(at: Direction, y: Array) -> tuple[Array, tuple[Array, Array]]:
+            parameters, lam0 = arguments(at)
+            f, c = self.values(at.x, parameters)
+            return lam0 * f + y @ c, (f, c)
+
+        def gradient(x: Array, y: Array) -> tuple:
+            return jax.grad(lagrangian, has_aux=True)(start._replace(x=x), y)
+
+        # Second derivatives are symmetric, so a reverse pass gives the same as a forward one.
+        slopes, pull_back, (f, c) = jax.vjp(gradient, x, y, has_aux=True)
+        return (slopes.x, f, c), pull_back(direction)
 
     @property
     def dtype(self) -> Any:

@@ -5,6 +5,7 @@ Functions that differ only in their numbers then have one jaxpr, and share compi
 - Inner calls of `jit` are written out, and the arrays that they close over become arguments.
 - So do the Python numbers in the function, packed into one vector.
 - What is computed twice is computed once. Often f and g both simulate the same dynamics.
+- Equinox's runtime errors become NaN: see `runtime_errors`.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 
-from . import jaxprs
+from . import jaxprs, runtime_errors
 from .fingerprint import fingerprint, of_parameters
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "max", "min", "lt", "le", "gt", "ge", "eq", "ne"}
@@ -80,6 +81,8 @@ class _Interpreter:
     def _once(self, jaxpr: Jaxpr, equation: JaxprEqn, inputs: list, done: dict) -> list:
         """The results of an earlier equation that is proved the same, or else new ones."""
         name = equation.primitive.name
+        if name == "jit" and (flagged := runtime_errors.as_nan(equation)):
+            return flagged(*map(self._array, inputs))
         if name == "jit":
             return self._run(equation.params["jaxpr"], inputs, done)
         casts = name == "convert_element_type" and equation.params["new_dtype"].kind == "f"

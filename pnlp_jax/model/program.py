@@ -1,6 +1,7 @@
 """A traced function, compared by what it computes, so that equal models share compiled code."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..backend.kernel import full_precision
 from . import degrees, jaxprs
 from .degrees import Degree
 from .fingerprint import fingerprint
+from .modes import in_both_modes
 from .normalise import normalised
 from .rewrite import rewritten
 
@@ -50,6 +52,16 @@ class Program:
     def dtype(self) -> np.dtype:
         return jaxprs.shape_of(self.jaxpr.outvars[0]).dtype
 
+    @functools.cached_property
+    def is_reverse_only(self) -> bool:
+        """Forward mode then costs several times as much to compile."""
+        return jaxprs.holds(self.jaxpr, {"custom_vjp_call"})
+
+    @functools.cached_property
+    def has_loop(self) -> bool:
+        """Of unknown length. Far from the solution it may never end."""
+        return jaxprs.holds(self.jaxpr, {"while"})
+
     def degrees(self, differs: tuple[bool, ...]) -> "list[Degree]":
         """In x, of the results of a program of (x, alpha). `differs` marks the constants that
         count as parameters."""
@@ -61,7 +73,7 @@ class Program:
     def __call__(self, constants: Sequence[Any], *arguments: Array) -> list[Array]:
         mesh = jax.sharding.get_abstract_mesh()  # a jaxpr remembers the devices it was traced for
         if mesh not in self._fast:
-            self._fast[mesh] = rewritten(self.jaxpr)
+            self._fast[mesh] = in_both_modes(rewritten(self.jaxpr))
         return jax.core.eval_jaxpr(*jaxprs.opened(self._fast[mesh]), *constants, *arguments)
 
     def __hash__(self) -> int:

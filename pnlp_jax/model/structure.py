@@ -12,6 +12,7 @@ from ..linalg.dense import Dense
 from ..linalg.matrices import Pattern
 from ..linalg.sparse import Elimination
 from .colouring import Colouring
+from .modes import in_both_modes
 from .program import Program
 from .sparsity import find_dependence, known_constants
 
@@ -64,7 +65,7 @@ def find_structure(program: Program, constants: Sequence[Any], n: int, m: int) -
 def _cheaper(program: Program, known: list, n: int, m: int) -> Structure | None:
     dense_cost = Dense.cost(n, m) + (_PASS_ENTRY + _DENSE_ENTRY) * n * (n + m)
     dense_bytes = _DENSE_COPIES * program.dtype.itemsize * n * (n + m)
-    hessian, jacobian = find_dependence(program.jaxpr, known)
+    hessian, jacobian = find_dependence(in_both_modes(program.jaxpr), known)
     entries, limit = int(hessian.counts.sum() + jacobian.counts.sum()), memory_limit()
     needed, structure = dense_bytes, None
     reason = (

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.extend.core import Jaxpr
 
 from .. import jaxprs
 from . import known
@@ -26,11 +25,12 @@ def known_constants(constants: Sequence[Any]) -> list[known.Known]:
     return [*map(known.of_constant, constants[:-1]), None]
 
 
-def find_dependence(jaxpr: Jaxpr, constants: Sequence[known.Known]) -> list[Dependence]:
+def find_dependence(closed: Any, constants: Sequence[known.Known]) -> list[Dependence]:
     """The rows of the Hessian and the Jacobian, for a jaxpr of (constants, x, alpha) -> (f, c)."""
+    jaxpr, consts = jaxprs.opened(closed)
 
     def derivatives(given: list, x: Any, alpha: Any, y: Any, tangent: Any) -> tuple[Any, Any]:
-        values = functools.partial(jax.core.eval_jaxpr, jaxpr, (), *given)
+        values = functools.partial(jax.core.eval_jaxpr, jaxpr, consts, *given)
 
         def conditions(x: Any) -> tuple[Any, Any]:
             (f, c), pull_back = jax.vjp(lambda x: tuple(map(jnp.asarray, values(x, alpha))), x)

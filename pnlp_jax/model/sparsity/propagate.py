@@ -1,8 +1,8 @@
-"""Follow dependence through a jaxpr, with its calls, branches and scans."""
+"""Follow dependence through a jaxpr, with its calls, branches and loops."""
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import scipy.sparse
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .. import jaxprs
+from ..linear_map import unfolded
 from . import known
 from .dependence import MOST_WORK, Dependence, union
 from .rules import RULES, dependent, unknown
@@ -23,22 +24,14 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+_MOST_ROUNDS = 24  # of a loop whose dependence keeps spreading, before it counts as full
 
 
 def propagate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     """For each result its `Dependence`, or what is known of it, given the same of the inputs."""
     jaxpr, consts = jaxprs.opened(closed)
     given = [*map(known.of_constant, consts), *inputs]
-    return _run(jaxpr, _needed(jaxpr, jaxpr.outvars), given, jaxpr.outvars)
-
-
-def _needed(jaxpr: Jaxpr, results: Iterable[Any]) -> list[JaxprEqn]:
-    live, equations = {atom for atom in results if type(atom) is not Literal}, []
-    for equation in reversed(jaxpr.eqns):
-        if not live.isdisjoint(equation.outvars):
-            live.update(atom for atom in equation.invars if type(atom) is not Literal)
-            equations.append(equation)
-    return equations[::-1]
+    return _run(jaxpr, jaxprs.needed(jaxpr, jaxpr.outvars), given, jaxpr.outvars)
 
 
 def _run(jaxpr: Jaxpr, equations: list[JaxprEqn], given: Sequence[Any], results: Sequence) -> list:
@@ -65,13 +58,15 @@ def _through(within: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if name in STAND_INS:
         stand_in = functools.partial(STAND_INS[name], **parameters)
         return propagate(jaxprs.trace(stand_in, *map(jaxprs.shape_of, equation.invars)), inputs)
+    if dependent(inputs) and (hidden := unfolded(equation)) is not None:
+        return propagate(hidden, inputs)
     if not dependent(inputs):
         if name == "scan" and not all(map(known.is_exact, equation.invars)):
             return _scan_counters(equation, inputs)
         return known.evaluate(within, equation, inputs)
-    rule = {"cond": _cond, "scan": _scan, "custom_linear_solve": _linear_solve}.get(name)
-    rule = rule or RULES.get(name, unknown)  # type: ignore[assignment]
-    return rule(equation, inputs) or unknown(equation, inputs)  # type: ignore[misc]
+    rules = {"cond": _cond, "scan": _scan, "while": _while, "custom_linear_solve": _linear_solve}
+    rule = rules.get(name) or RULES.get(name, unknown)
+    return rule(equation, inputs) or unknown(equation, inputs)  # type: ignore[operator]
 
 
 def _cond(equation: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
@@ -82,6 +77,24 @@ def _cond(equation: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
         return propagate(branches[int(np.clip(which, 0, len(branches) - 1))], inputs[1:])
     cases = zip(*(propagate(branch, inputs[1:]) for branch in branches), strict=True)
     return [union(parts, parts[0].ids.shape) if parts else None for parts in map(dependent, cases)]
+
+
+def _while(equation: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
+    """What any number of steps can bring, found by taking steps until nothing is added."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    carry = [x if isinstance(x, Dependence) else None for x in inputs[second:]]
+
+    def size(states: list[Any]) -> int:
+        return sum(1 + x.counts.sum() for x in dependent(states))
+
+    for _ in range(_MOST_ROUNDS):
+        after = propagate(equation.params["body_jaxpr"], [*inputs[first:second], *carry])
+        pairs = map(dependent, zip(carry, after, strict=True))
+        before, carry = carry, [union(p, p[0].ids.shape) if p else None for p in pairs]
+        if size(carry) == size(before):
+            return carry
+    return None
 
 
 def _linear_solve(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -121,7 +134,7 @@ def _counted(equation: JaxprEqn, parts: jaxprs.ScanParts, inputs: list[Any]) -> 
     wanted = [k for k, var in enumerate(body.outvars) if known.is_exact(var)]
     wanted = [k for k in wanted if k >= parts.carry_count or not obscure[k]]
     results = [body.outvars[k] for k in wanted]
-    equations, steps = _needed(body, results), range(equation.params["length"])
+    equations, steps = jaxprs.needed(body, results), range(equation.params["length"])
     fixed = [*map(known.of_constant, consts), *states[parts.constants]]
     carry = [None if hidden else x for x, hidden in zip(states[parts.carry], obscure, strict=True)]
     history: dict[int, list] = {k: [None] * len(steps) for k in wanted}

@@ -1,0 +1,66 @@
+"""Say which function has no second derivative, before anything is compiled."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from . import jaxprs
+from .linear_map import trace_lazy_parts
+from .program import Program
+
+_CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
+_CHECKPOINTED = {"nondifferentiable", "nondifferentiable_backward", "nonbatchable"}
+
+
+def require_second_derivatives(whole: Program, parts: Mapping[str, Callable[..., Array]]) -> None:
+    """The `parts` are the user's functions by name, on the flat (x, alpha) of the program."""
+    if (error := _failure(whole)) is None:
+        return
+    shapes = list(map(jaxprs.shape_of, whole.jaxpr.invars[-2:]))
+    for name, function in parts.items():
+        program, _ = Program.trace(function, *shapes)
+        if (own := _failure(program)) is not None:
+            raise TypeError(f"`{name}` has no second derivative in JAX. {_cure(program)}") from own
+    raise error
+
+
+def _failure(program: Program) -> Exception | None:
+    """Only a few operations lack a derivative, and the rest need not pay for the test."""
+    if not jaxprs.holds(program.jaxpr, _CALLBACKS | {"custom_vjp_call", "while"}):
+        return None
+
+    def curvature(constants: list, x: Array, alpha: Array) -> Array:
+        def total(x: Array) -> Any:
+            return sum(map(jnp.sum, program(constants, x, alpha)))
+
+        if program.is_reverse_only:
+            return jax.vjp(jax.grad(total), x)[1](x)[0]
+        return jax.jvp(jax.grad(total), (x,), (x,))[1]
+
+    *given, x, alpha = map(jaxprs.shape_of, program.jaxpr.invars)
+    try:
+        trace_lazy_parts(jaxprs.trace(curvature, given, x, alpha))
+    except Exception as error:
+        return error
+    return None
+
+
+def _cure(program: Program) -> str:
+    if program.is_reverse_only and jaxprs.holds(program.jaxpr, _CHECKPOINTED):
+        return (
+            "It has a checkpointed loop, as Diffrax uses by default. Write "
+            "diffrax.diffeqsolve(..., adjoint=diffrax.ForwardMode()). In Optimistix, keep the "
+            "default adjoint."
+        )
+    if jaxprs.holds(program.jaxpr, _CALLBACKS):
+        return (
+            "It calls code outside JAX. Give that call a rule with @jax.custom_jvp, and do the "
+            "same for each such call in the rule, or write it with jax.numpy."
+        )
+    return (
+        "The error above names the operation. Give it a rule with @jax.custom_jvp, written "
+        "with jax.numpy so that the rule has a derivative too."
+    )
