@@ -27,6 +27,7 @@ from .manifold.atlas import atlas
 from .manifold.regions import Meaning
 from .manifold.result import Atlas
 from .model.problem import Problem
+from .model.soft import soften
 from .plotting import plot
 from .storage.export import table
 from .storage.files import load, save
@@ -72,6 +73,7 @@ __all__ = [
     "problems",
     "save",
     "save_mesh",
+    "soften",
     "solve",
     "solve_bilevel",
     "standard_embedding",

@@ -105,7 +105,7 @@ def _region_of(mapped: Atlas, point: Points, alpha: np.ndarray) -> int:
     """Of the regions whose active set fits the point, that with the nearest node."""
     system, packing, nodes = mapped._system, point.layout.u, mapped.points
     x, others = packing.pack(point.u, float), packing.pack(nodes.u, float, (len(nodes),))
-    gaps = np.max(np.abs(others - x) / np.maximum(np.abs(x), system.lengths), axis=1)
+    gaps = np.max(np.abs(others - x) / np.maximum(np.abs(x), system.lengths[: x.size]), axis=1)
     gaps += np.max(
         np.abs(np.reshape(nodes.alpha, (len(nodes), -1)) - alpha) / system.alpha_scale, axis=1
     )

@@ -115,8 +115,8 @@ def control_problem(
     terminal_cost: Callable[[Array], Any] | None = None,
     constraints: Stage | None = None,
     terminal_constraints: Callable[[Array], Any] | None = None,
-    lower: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
+    lower: ArrayLike | Callable | None = None,
+    upper: ArrayLike | Callable | None = None,
     method: str = "shooting",
     substeps: int = 1,
     names: Mapping[str, Sequence[str]] | None = None,
@@ -136,7 +136,7 @@ def control_problem(
         terminal_cost: A function of the last state.
         constraints: A function of ``(state, control)``, at most 0 at the end of each interval.
         terminal_constraints: A function of the last state, at most 0.
-        lower: Bounds on the control.
+        lower: Bounds on the control, or a function of alpha that gives them.
         upper: The same.
         method: ``"shooting"`` (classical Runge-Kutta) or ``"trapezoidal"`` collocation.
         substeps: Runge-Kutta steps in each interval.

@@ -101,7 +101,7 @@ class WarmStart(eqx.Module):
     __hash__ = object.__hash__
 
     def __call__(self, alpha: PyTree) -> PyTree:
-        """A guess for one alpha, within the bounds. Use `jax.vmap` for many."""
+        """A guess for one alpha, within those bounds that do not move. Use `jax.vmap` for many."""
         flat = self._layout.alpha.pack(lists_to_arrays(alpha, "alpha"), self._x[0].dtype)
         x = (
             _forward(self._layers, (flat - self._alpha[0]) / self._alpha[1]) * self._x[1]
@@ -168,7 +168,7 @@ def fit_warm_start(
         slope_error = optax.huber_loss(jax.vmap(jax.jacfwd(network))(rows), slopes)
         return jnp.mean((jax.vmap(network)(rows) - x) ** 2) + slope_weight * jnp.mean(slope_error)
 
-    sizes, random = (layout.alpha.size, *hidden, layout.variables), np.random.default_rng(seed)
+    sizes, random = (layout.alpha.size, *hidden, layout.u.size), np.random.default_rng(seed)
     layers = tuple(
         (jnp.asarray(random.normal(size=(b, a)) / a**0.5, x.dtype), jnp.zeros(b, x.dtype))
         for a, b in itertools.pairwise(sizes)
@@ -176,4 +176,5 @@ def fit_warm_start(
     layers, losses = _descend(
         loss, layers, optax.adam(optax.cosine_decay_schedule(1e-2, steps)), steps
     )
-    return WarmStart(losses, layers, units[0], units[1], (model.lower, model.upper), layout)
+    bounds = model.lower[: layout.u.size], model.upper[: layout.u.size]
+    return WarmStart(losses, layers, units[0], units[1], bounds, layout)

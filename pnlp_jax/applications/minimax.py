@@ -16,6 +16,7 @@ from ..core.status import Status
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
 from ..model.problem import Function, Problem
+from ..model.soft import require_hard
 from ..sweeps.solve import solve
 from .second_opinion import lower_minimiser
 
@@ -93,6 +94,7 @@ def minimax(
     """
     if not isinstance(problem, Problem):
         raise TypeError("`problem` must be a Problem in theta, with u as its parameter.")
+    require_hard(problem, "`minimax`")
     inner, shape = Minimax.inner_problem(problem), np.shape(u0)
     options = {"jumps": True, **options}
     guesses = list(options.pop("guesses", ()))
@@ -140,7 +142,7 @@ class _Envelope(eqx.Module):
     def points(self, v: dict, sheets: Examined) -> Array:
         def moved(change: Array, w: Array, sheet: fritz_john.Sheet) -> Array:
             step = self.system.expand(sheet, jnp.append(change, 0 * v["u"])) * self.system.metric(w)
-            return (w + step).at[-v["u"].size :].set(v["u"])
+            return self.system.onto(sheet, (w + step).at[-v["u"].size :].set(v["u"]))
 
         return jax.vmap(moved)(v["changes"], sheets.w, sheets.sheet)
 

@@ -15,6 +15,7 @@ from ..core.status import Status
 from ..curves.restarts import random_starts
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
+from ..model.bounds import reparametrised
 from ..model.calls import call_labelled
 from ..model.checks import checked_guess, require_float64, require_positive
 from ..model.compile import prepare
@@ -60,9 +61,8 @@ class _Scalarised(eqx.Module):
         return self.problem.h(v[0], self.alpha(parameters)) if self.problem.h else ()
 
     def as_problem(self) -> Problem:
-        return Problem(
-            self.f, self.g, self.h, (self.problem.lower, None), (self.problem.upper, None)
-        )
+        lower, upper = reparametrised(self.problem, self.alpha)
+        return Problem(self.f, self.g, self.h, (lower, None), (upper, None))
 
 
 def _objectives(problem: Problem, u: PyTree, alpha: Any) -> tuple[Array, list[str]]:
@@ -253,15 +253,16 @@ def _extremes(
         lambda u, given: given[0] @ _objectives(problem, u, given[1])[0],
         with_alpha(problem.g),
         with_alpha(problem.h),
-        problem.lower,
-        problem.upper,
+        *reparametrised(problem, lambda given: given[1]),
     )
     ends, values = [], []
     for place, weights in itertools.product(places, np.eye(count)):
         alpha = None if shape is None else jnp.reshape(place, shape)
         solution = solve(weighted, u0, (weights, alpha))
-        model, x0, _ = prepare(weighted, u0, (weights, alpha))
-        for x in random_starts(model, x0, 1.0, np.zeros((2, 0)), starts, 0)[0]:
+        model, x0, flat = prepare(weighted, u0, (weights, alpha))
+        # Only bounds that move need to know the parameters.
+        here = np.tile(flat if model.moving else flat[:0], (2, 1))
+        for x in random_starts(model, x0, 1.0, here, starts, 0)[0]:
             other = solve(weighted, model.layout.u.unpack(x), (weights, alpha))
             lower = other.f + _CLEARLY_LOWER * abs(other.f) < solution.f
             mends = not solution.success and solution.status != Status.UNBOUNDED

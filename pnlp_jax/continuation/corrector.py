@@ -41,7 +41,10 @@ def closure(
         metric = system.metric(local.w)
         planes = normals / system.metric(anchor)
         errors = jnp.where(labels < 0, planes @ (local.w - anchor), values[labels])
-        planes = system.reduce(sheet, planes * metric)
+        dragged = 0.0
+        if system.model.moving is not None:
+            dragged = system.split(planes).x @ system.drag(sheet, local.w)
+        planes = system.reduce(sheet, planes * metric).at[:, -system.sizes[2] :].add(dragged)
         return errors, jnp.where(labels[:, None] < 0, planes, gradients)
 
     return equations

@@ -233,8 +233,9 @@ def _arrive(
 ) -> tuple[Branch, Array]:
     """The branch at the corrected point, and the noise of its watched functions there."""
     sheet, local, w = branch.sheet, corrected.local, corrected.w
-    direction = corrected.tangents[-1] / jnp.linalg.norm(corrected.tangents[-1])
-    tangent = system.expand(sheet, direction) * system.metric(w)
+    along = system.tangent(sheet, w, corrected.tangents[-1])
+    direction = corrected.tangents[-1] / jnp.linalg.norm(along)
+    tangent = along / jnp.linalg.norm(along) * system.metric(w)
     agreement = (tangent / system.metric(w) ** 2) @ branch.tangent
     sense = jnp.sign(jnp.where(branch.fresh & (label >= 0), branch.signs[label], agreement))
     values = watched_at(system, sheet, corrected, branch.walls)

@@ -118,18 +118,41 @@ class System(eqx.Module):
     def onto(self, sheet: Sheet, w: Array) -> Array:
         """Put the entries that the working set prescribes at their values."""
         x, y, z, lam0, alpha = self.split(w)
-        x = jnp.where(sheet.side < 0, self.model.lower, x)
-        x = jnp.where(sheet.side > 0, self.model.upper, x)
         y, z = jnp.where(sheet.active, y, 0.0), jnp.where(sheet.side != 0, z, 0.0)
-        return self.join(x, y, z, lam0, alpha)
+        return self.join(self.pinned(sheet, x, alpha), y, z, lam0, alpha)
+
+    def pinned(self, sheet: Sheet, x: Array, alpha: Array) -> Array:
+        lower, upper = self.model.bounds(alpha)
+        return jnp.where(sheet.side < 0, lower, jnp.where(sheet.side > 0, upper, x))
+
+    def bound_slopes(self, w: Any) -> tuple[Any, Any]:
+        """Those of the lower and the upper bounds, in the user's units, by the scaled alpha."""
+        lower, upper = self.model.bound_slopes(self.split(w).alpha)
+        return lower * self.alpha_scale, upper * self.alpha_scale
+
+    def drag(self, sheet: Sheet, w: Any) -> Any:
+        """The same of the pinned variables, and zero for the others."""
+        lower, upper = self.bound_slopes(w)
+        xp, side = _module_of(lower, sheet.side), sheet.side[..., None]
+        return xp.where(side < 0, lower, xp.where(side > 0, upper, 0.0))
+
+    def tangent(self, sheet: Sheet, w: Any, change: Any) -> Any:
+        """As `expand`, but pinned variables follow their bounds."""
+        expanded = self.expand(sheet, change)
+        if self.model.moving is None:
+            return expanded
+        x, *rest = self.split(expanded)
+        moved = (self.drag(sheet, w) * rest[-1][..., None, :]).sum(axis=-1)
+        return self.join(x + moved / self.split(self.metric(w)).x, *rest)
 
     def watchable(self, sheet: Sheet) -> Any:
         model, xp = self.model, _module_of(sheet.side, self.model.lower)
         loose = model.lower != model.upper
+        may_meet = model.moving is not None  # then a pinned variable watches its other bound too
         parts = [
             ~model.layout.is_equality,
-            loose & xp.isfinite(model.lower) & (sheet.side <= 0),
-            loose & xp.isfinite(model.upper) & (sheet.side >= 0),
+            loose & xp.isfinite(model.lower) & ((sheet.side <= 0) | may_meet),
+            loose & xp.isfinite(model.upper) & ((sheet.side >= 0) | may_meet),
             np.ones(1 + 2 * self.sizes[2], bool),
         ]
         batch = sheet.side.shape[:-1]
@@ -147,6 +170,12 @@ def held_labels(sheet: Sheet) -> Any:
     return xp.concatenate([sheet.active, sheet.side < 0, sheet.side > 0], axis=-1)
 
 
+def opposite_labels(system: System) -> np.ndarray:
+    """For each bound the label of its variable's other one. Rows are their own."""
+    n, m, _ = system.sizes
+    return np.concatenate([np.arange(m), m + n + np.arange(n), m + np.arange(n)])
+
+
 def sheet_of(held: np.ndarray, rows: int) -> Sheet:
     lower, upper = np.split(held[..., rows:], 2, axis=-1)
     return Sheet(held[..., :rows], np.where(lower, -1.0, np.where(upper, 1.0, 0.0)))
@@ -161,18 +190,19 @@ def _equations(system: System, sheet: Sheet, w: Array, gradient: Array, c: Array
 
 def equations(system: System, sheet: Sheet, w: Array) -> Array:
     x, y, _, lam0, alpha = system.unscaled(w)
+    x = x if system.model.moving is None else system.pinned(sheet, x, alpha)
     gradient, _, c = system.model.lagrangian_gradient(x, y, alpha, lam0)
     return _equations(system, sheet, w, gradient, c)
 
 
 def watched(system: System, sheet: Sheet, w: Array, c: Array, walls: Array) -> Array:
     x, y, z, lam0, alpha = system.split(w)
-    model = system.model
+    lower, upper = system.model.bounds(alpha)
     values = joined(
         [
             jnp.where(sheet.active, y, (system.c_offset - c) / system.c_scale),
-            jnp.where(sheet.side < 0, -z, (x - model.lower) / system.lengths),
-            jnp.where(sheet.side > 0, z, (model.upper - x) / system.lengths),
+            jnp.where(sheet.side < 0, -z, (x - lower) / system.lengths),
+            jnp.where(sheet.side > 0, z, (upper - x) / system.lengths),
             lam0[None] - system.lam0_floor,
             (alpha - walls[0]) / system.alpha_scale,
             (walls[1] - alpha) / system.alpha_scale,
@@ -197,14 +227,17 @@ def linearise_system(system: System, sheet: Sheet, w: Array) -> Local:
     lin = linearise(system.model, x, y, alpha, lam0=lam0, in_alpha=True)
     pinned, size, scaled = sheet.side != 0, system.metric(w)[:n], system.split(w)
     by_x = jnp.where(pinned, jnp.eye(n), system.lengths[:, None] * lin.hessian * size)
-    by_rest = [
-        lin.jacobian.T / system.c_scale,
-        lin.gradient_by_alpha[d:].T / system.f_scale,
-        lin.gradient_by_alpha[:d].T * system.alpha_scale,
-    ]
+    drift, by_alpha = (
+        v[:d].T * system.alpha_scale for v in (lin.gradient_by_alpha, lin.c_by_alpha)
+    )
+    if system.model.moving is not None:
+        drag = system.drag(sheet, w)
+        moves = jnp.any(drag != 0, axis=1)  # at the other bounds, slopes may be infinite
+        drift += jnp.where(moves, lin.hessian, 0.0) @ drag
+        by_alpha += jnp.where(moves, lin.jacobian, 0.0) @ drag
+    by_rest = [lin.jacobian.T / system.c_scale, lin.gradient_by_alpha[d:].T / system.f_scale, drift]
     stationarity = jnp.hstack([by_x, system.lengths[:, None] * jnp.hstack(by_rest)])
     by_x = jnp.where(pinned, 0.0, lin.jacobian * size)
-    by_alpha = lin.c_by_alpha[:d].T * system.alpha_scale
     c_rows = jnp.hstack([by_x, jnp.zeros((m, m + 1)), by_alpha]) / system.c_scale[:, None]
     rows = jnp.where(sheet.active[:, None], c_rows, jnp.eye(m, n + m + 1 + d, n))
     norm = joined([scaled.z, scaled.y, scaled.lam0[None], jnp.zeros(d)])
@@ -217,11 +250,18 @@ def watch_slopes(system: System, sheet: Sheet, local: Local, change: Array) -> A
     n, m, _ = system.sizes
     own, by_alpha = change[:n], change[n + m + 1 :]
     stretch = system.metric(local.w)[:n] / system.lengths
+    below, above = own * stretch, -own * stretch
+    if system.model.moving is not None:
+        lower, upper = (
+            slopes @ by_alpha / system.lengths for slopes in system.bound_slopes(local.w)
+        )
+        x = jnp.where(sheet.side < 0, lower, jnp.where(sheet.side > 0, upper, below))
+        below, above = x - lower, upper - x
     return joined(
         [
             jnp.where(sheet.active, change[n : n + m], -local.c_rows @ change),
-            own * jnp.where(sheet.side < 0, -1.0, stretch),
-            own * jnp.where(sheet.side > 0, 1.0, -stretch),
+            jnp.where(sheet.side < 0, -own, below),
+            jnp.where(sheet.side > 0, own, above),
             change[n + m : n + m + 1],
             by_alpha,
             -by_alpha,

@@ -19,6 +19,9 @@ class Gradients:
         self._system, self._w = system, w
         bounds = np.eye(n, n + d)
         rows = np.vstack([derivatives.c_gradients, -bounds, bounds])
+        if system.model.moving is not None:
+            lower, upper = (part / system.metric(w)[:n, None] for part in system.bound_slopes(w))
+            rows[-2 * n :, n:] = np.vstack([lower, -upper])
         norms = np.linalg.norm(rows, axis=1)
         self.with_alpha = rows / np.maximum(norms, tolerances.RANK)[:, None]
         # A gradient in x counts as vanishing only when it is negligible beside the one in alpha.

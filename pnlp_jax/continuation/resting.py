@@ -49,7 +49,7 @@ def _probe(
     whether the higher terms exceed it, and the noise of f."""
 
     def change(steps: Array) -> tuple[Array, Array, Array]:
-        moved = jnp.clip(x + jnp.diag(steps), model.lower, model.upper)
+        moved = jnp.clip(x + jnp.diag(steps), *model.bounds(alpha))
         values = jax.vmap(lambda x, alpha: model.values(x, alpha)[0], (0, None))
         f, drift = jax.jvp(lambda a: values(moved, a), (alpha,), (width,))
         return f, drift, jnp.diag(moved) - x

@@ -35,10 +35,12 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     at_zero = jnp.all((x == 0) | (jnp.abs(x) * curvature < tolerances.ZERO * slope))
     f = jnp.abs(lin.value.f) + jnp.where(at_zero, largest(gain), 0.0)
     swollen = Evaluation(lin.value.gradient, f, jnp.abs(lin.value.c) + c_drift)
+    room = model.upper - model.lower
+    if model.moving is not None:  # they may be close together only here
+        lower, upper = model.bound_slopes(alpha)
+        room += jnp.abs(upper - lower) @ width
     # Steps are shares of these lengths, so an overlong one would leap whole features.
-    lengths = natural_lengths(
-        model.upper - model.lower, x, y, replace(lin, value=swollen), stretch=3.0
-    )
+    lengths = natural_lengths(room, x, y, replace(lin, value=swollen), stretch=3.0)
     # A slope that is zero but for rounding suggests a vast length. The rows' curvature knows
     # better; their weights differ so that a row and its negative do not cancel.
     reach = swollen.c + jnp.abs(lin.jacobian) @ jnp.maximum(lengths, jnp.abs(x))
@@ -68,7 +70,7 @@ def _within_quadratic_model(
     trials = lengths * 10.0 ** -np.arange(_DECADES)[:, None]
 
     def change(steps: Array) -> Array:
-        moved = jnp.clip(x + jnp.diag(steps), model.lower, model.upper)
+        moved = jnp.clip(x + jnp.diag(steps), *model.bounds(alpha))
         return jax.vmap(lambda x: model.values(x, alpha)[0])(moved)
 
     f = jax.lax.map(change, jnp.vstack([0 * lengths, trials, -trials]))

@@ -69,7 +69,8 @@ def first_point(
 ) -> tuple[System, Status, Examined | None]:
     """The guess itself if it is a critical point to be kept, else the minimiser that it leads
     to, else any critical point that Newton's method finds from it."""
-    inside = x0 if keep == "all" else np.clip(x0, model.lower, model.upper)
+    model, bounds = model.near(alpha, width), model.bounds_of_rows(alpha[None])
+    inside = x0 if keep == "all" else np.clip(x0, *bounds).reshape(-1)
     system = scaled_system(model, inside, alpha, width)
     found, moved = seed_points(system, inside[None], alpha[None], _NEARLY_ACTIVE, lanes(system))
     usable = np.isfinite(moved[0]) and is_kept(system, found, keep)[0]

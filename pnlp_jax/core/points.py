@@ -147,8 +147,7 @@ def point_fields(
     The multipliers are Fritz John's, at any scale. Bounds come as lower ones, then upper ones.
     """
     xp: Any = jnp if isinstance(x, jnp.ndarray) else np
-    if not layout.has_bounds:
-        bound_multipliers, active_bounds = bound_multipliers[..., :0], active_bounds[..., :0]
+    bound_multipliers, active_bounds = map(layout.shown_bounds, (bound_multipliers, active_bounds))
     parts = (y[..., : layout.inequalities], y[..., layout.inequalities :], bound_multipliers)
     norm = xp.sqrt(lam0**2 + sum(xp.sum(part**2, axis=-1) for part in parts))
     norm = xp.where(lam0 < 0, -norm, norm)

@@ -59,7 +59,7 @@ def ways_out(
 
 
 def _both_ways(system: System, point: Examined, matrix: np.ndarray) -> Ways:
-    tangent = system.expand(point.sheet, _tangent(matrix))
+    tangent = _unit(system.tangent(point.sheet, point.w, _tangent(matrix))[None])[0]
     return Ways([Way(point, tangent), Way(point, -tangent)])
 
 
@@ -146,7 +146,7 @@ class _Surroundings(NamedTuple):
     def _probe(self, offsets: np.ndarray) -> _Probes:
         """Correct each offset on the plane across it."""
         system, centre, count = self.system, self.centre, len(offsets)
-        metric, moves = system.metric(centre.w), system.expand(centre.sheet, offsets)
+        metric, moves = system.metric(centre.w), system.tangent(centre.sheet, centre.w, offsets)
         query = Query(
             centre.w + moves * metric,
             stack([centre.sheet] * count),
@@ -170,7 +170,8 @@ class _Surroundings(NamedTuple):
     def _way(self, probes: _Probes, k: int) -> Way:
         tangent = _tangent(probes.matrices[k])
         tangent = tangent * np.sign(tangent @ probes.offsets[k])
-        return Way(take(probes.points, k), self.system.expand(self.centre.sheet, tangent))
+        point = take(probes.points, k)
+        return Way(point, _unit(self.system.tangent(point.sheet, point.w, tangent)[None])[0])
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

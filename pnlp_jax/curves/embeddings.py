@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..model.bounds import without_parameter
 from ..model.checks import require_positive
 from ..model.compile import prepare
 from ..model.model import Model
 from ..model.problem import Problem
+from ..model.soft import require_hard
 from .perturb import random_terms
 
 
@@ -56,8 +58,9 @@ class _Part(eqx.Module):
 
 
 def _model_of(problem: Problem, u0: PyTree) -> tuple[Model, Array]:
-    model, x0, _ = prepare(problem, u0, None)
-    return model, jnp.clip(x0, model.lower, model.upper)
+    require_hard(problem, "an embedding")
+    model, x0, alpha = prepare(problem, u0, None)
+    return model, jnp.clip(x0, *model.bounds(alpha))
 
 
 def _names(problem: Problem) -> dict[str, tuple[str, ...]]:
@@ -79,7 +82,7 @@ def standard_embedding(problem: Problem, u0: PyTree) -> Problem:
     f, g, h = (_Part(model, x0, 0, 0, None, formula) for formula in formulas)
     layout = model.layout
     rows = g if layout.inequalities else None, h if layout.equalities else None
-    return Problem(f, *rows, problem.lower, problem.upper, names=_names(problem))
+    return Problem(f, *rows, *without_parameter(problem), names=_names(problem))
 
 
 def modified_embedding(
@@ -117,4 +120,4 @@ def modified_embedding(
         _Part(model, x0, *numbers, seed if perturbation else None, formula)
         for formula in (_Part.objective, _Part.relaxed)
     )
-    return Problem(f, g, None, problem.lower, problem.upper, names=_names(problem))
+    return Problem(f, g, None, *without_parameter(problem), names=_names(problem))

@@ -123,8 +123,8 @@ def homotopy(
     require_float64("homotopy")
     if not t_min <= 0:
         raise ValueError(f"`t_min` must be at most 0, where the curves start, but it is {t_min}.")
-    model, x0, _ = prepare(problem, u0, None, dtype=np.dtype(float))
-    inside: Any = np.clip(x0, model.lower, model.upper)
+    model, x0, none = prepare(problem, u0, None, dtype=np.dtype(float))
+    inside: Any = np.clip(x0, *model.bounds(none))
     start = model.layout.u.unpack(inside)
     family = modified_embedding(
         problem, start, radius_squared, perturbation=perturbation, seed=seed
@@ -136,7 +136,7 @@ def homotopy(
     diagram = explore(family, start, 0.0, (t_min, end), seed=seed, **options)
 
     original = _WithBall(model, jnp.asarray(float(radius_squared)))
-    within = Problem(original.f, original.g, original.h, problem.lower, problem.upper)
+    within = Problem(original.f, original.g, original.h, family.lower, family.upper)
     ball_model, _, alpha = prepare(within, start, 0.0)
     ends = diagram.slices(np.array([end]))[0]
     x = ends.w[:, : x0.size]

@@ -10,7 +10,7 @@ import scipy.optimize
 
 from ..continuation import tolerances
 from ..continuation.batches import Derivatives, Examined
-from ..continuation.fritz_john import Sheet, System, held_labels
+from ..continuation.fritz_john import Sheet, System, held_labels, opposite_labels
 from ..continuation.gradients import Gradients, permanent_labels, rank
 from ..continuation.report import touching_labels
 
@@ -102,11 +102,19 @@ def analyse(
         labels = equalities + [k for k in touching if k not in dropped]
         if labels == equalities + current:
             junction.working_sets.append((point.w, point.sheet))
-        elif rank(gradients.with_alpha[labels]) == len(labels):
+        elif not _has_both_bounds(system, labels) and rank(gradients.with_alpha[labels]) == len(
+            labels
+        ):
             w, sheet, singular = gradients.point(labels)
             if singular[0] <= tolerances.RANK < singular[1]:
                 junction.working_sets.append((w, sheet))
     return junction
+
+
+def _has_both_bounds(system: System, labels: list[int]) -> bool:
+    """Where they meet, the sheet of the two has no extent in (x, t)."""
+    opposite = opposite_labels(system)
+    return any(opposite[k] != k and opposite[k] in labels for k in labels)
 
 
 def _subsets(labels: list[int], most: int) -> Iterator[tuple[int, ...]]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..model.checks import require_positive
 from ..model.problem import Function, Problem
+from ..model.soft import Penalised, soften
 
 
 def random_terms(x: Array, rows: int | None, seed: Any) -> Array:
@@ -58,6 +59,8 @@ def perturb(problem: Problem, size: float = 1e-6, *, seed: int = 0) -> Problem:
         0
     """
     require_positive(size=size)
+    if isinstance(problem.f, Penalised):
+        return soften(perturb(problem.f.hard, size, seed=seed), problem.f.weight)
     f, g, h = (
         None if function is None else _Perturbed(function, size, (seed, k), k == 0)
         for k, function in enumerate((problem.f, problem.g, problem.h))

@@ -18,19 +18,19 @@ def random_starts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows of x and of alpha. They fill the bounds if there are any, and else lie around x0."""
     random, n, d = np.random.default_rng(seed), x0.size, box.shape[1]
-    lower, upper = np.asarray(model.lower), np.asarray(model.upper)
     size = np.maximum(np.abs(x0), lengths)
     x = x0 + np.resize(_SPREADS, count)[:, None] * size * random.normal(size=(count, n))
     strata = (
         np.argsort(random.random((count, n + d)), axis=0) + random.random((count, n + d))
     ) / count
+    # The ends get extra starts: a component that barely enters the range is found only there.
+    alphas = box[0] + np.clip(1.25 * strata[:, n:] - 0.125, 0, 1) * (box[1] - box[0])
+    lower, upper = model.bounds_of_rows(alphas)
     boxed = upper - lower < 1e3 * size
     with np.errstate(invalid="ignore"):
         x = np.where(boxed, lower + strata[:, :n] * (upper - lower), x)
         x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))
-    # The ends get extra starts: a component that barely enters the range is found only there.
-    shares = np.clip(1.25 * strata[:, n:] - 0.125, 0, 1)
-    return np.clip(x, lower, upper), box[0] + shares * (box[1] - box[0])
+    return np.clip(x, lower, upper), alphas
 
 
 def random_leaps(system: System, x0: Any, box: np.ndarray, count: int, seed: Any) -> list[Leap]:

@@ -57,6 +57,8 @@ class Checkpoint:
                 "inequalities": model.layout.inequalities,
                 "values": _values_across(model, x, box),
             }
+            if model.moving is not None:
+                details["bounds"] = model.bounds_of_rows(_spread_over(box, 0)[0])
             self._details = {
                 name: [leaf for leaf in leaves if is_numeric(leaf) or isinstance(leaf, str)]
                 for name, value in details.items()
@@ -107,19 +109,29 @@ class Checkpoint:
 def _values_near(model: Model, x: Any, alpha: Any) -> list:
     """Values around the start tell most problems apart."""
     nudges = 1 + 1e-2 * np.arange(_NEAR_PROBES)[:, None]
-    return [model.values(k * x + (k - 1) / 7, k * alpha + (k - 1) / 9) for k in nudges]
+    return [_values(model, k * x + (k - 1) / 7, k * alpha + (k - 1) / 9) for k in nudges]
+
+
+def _values(model: Model, x: Any, alpha: Any) -> tuple:
+    return model.values(x if model.moving is None else np.clip(x, *model.bounds(alpha)), alpha)
 
 
 def _values_across(model: Model, x: Any, box: np.ndarray) -> list:
     """These tell apart problems that differ only in a part of the box, or away from the guess."""
-    x, (low, high) = np.asarray(x), np.reshape(box, (2, -1))
-    reach = 1 + np.abs(x)
+    x, reach = np.asarray(x), 1 + np.abs(x)
     lower, upper = np.clip([x - reach, x + reach], model.lower, model.upper)
+    alphas, shares = _spread_over(box, x.size)
+    points = lower + shares * (upper - lower)
+    return [_values(model, *pair) for pair in zip(points, alphas, strict=True)]
+
+
+def _spread_over(box: np.ndarray, more: int) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters, and shares in so many `more` dimensions."""
+    low, high = np.reshape(box, (2, -1))
     # Multiples of irrational numbers spread evenly, and unlike a generator they never change.
-    steps = np.sqrt(np.arange(low.size + x.size) + 0.5)
+    steps = np.sqrt(np.arange(low.size + more) + 0.5)
     shares = np.outer(np.arange(1, _FAR_PROBES + 1), steps) % 1
-    alphas = low + shares[:, : low.size] * (high - low)
-    return list(map(model.values, lower + shares[:, low.size :] * (upper - lower), alphas))
+    return low + shares[:, : low.size] * (high - low), shares[:, low.size :]
 
 
 def _same(a: Any, b: Any) -> bool:

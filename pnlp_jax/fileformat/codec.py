@@ -50,6 +50,13 @@ def _is_ours(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == "pnlp_jax"
 
 
+def _is_left_out(record: Any, field: dataclasses.Field) -> bool:
+    value = getattr(record, field.name)
+    return (
+        "later" in field.metadata and type(value) is type(field.default) and value == field.default
+    )
+
+
 class Encoder:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
@@ -96,7 +103,9 @@ class Encoder:
         if kind in (dict, collections.OrderedDict):
             return {kind.__name__: [[self(key), self(value)] for key, value in item.items()]}
         if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"):
-            names = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
+            names = getattr(kind, "_fields", None) or [
+                f.name for f in dataclasses.fields(kind) if not _is_left_out(item, f)
+            ]
             fields = {name: self(getattr(item, name)) for name in names}
             if _is_ours(kind):
                 return {"record": kind.__name__, "fields": fields}
@@ -160,6 +169,7 @@ class Decoder:
 
 
 def _filled(kind: type, fields: dict[str, Any]) -> Any:
+    fields = {f.name: f.default for f in dataclasses.fields(kind) if "later" in f.metadata} | fields
     if set(fields) != {field.name for field in dataclasses.fields(kind)}:
         raise ValueError(f"its {kind.__name__} has other fields than this release expects")
     record: Any = object.__new__(kind)

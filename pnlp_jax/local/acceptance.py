@@ -99,7 +99,9 @@ class Standard(NamedTuple):
         c, stiffness = lin.value.c, 1 / problem.elasticity
         merits = theta, phi, _ = Merits.at(nlp, problem, point, lin.value.f, c)
         barrier_slope = inner(lin.value.gradient, step.x) - inner(point.y, rows)
-        barrier_slope += problem.mu * inner(problem.damping - 1 / point.gaps, step.gaps)
+        barrier_slope += inner(
+            problem.mu * problem.damping - problem.barrier / point.gaps, step.gaps
+        )
         slope = barrier_slope + inner(stiffness * point.stretch, step.stretch)
         pull = stiffness * interior.row_values(nlp, point.gaps, c)
         penalty_slope = barrier_slope + inner(pull, interior.row_values(nlp, step.gaps, rows))

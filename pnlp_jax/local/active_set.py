@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..backend.trees import replace
-from ..core.kkt import Weights
 from ..core.scaling import ResidualScale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import times, transpose_times
@@ -36,13 +35,14 @@ class Iterate(eqx.Module):
     def within(self, nlp: Instance) -> "Iterate":
         """An earlier solution as a guess. The bounds may have moved since, or its run failed."""
         y, z = (jnp.where(jnp.isfinite(v), v, 0.0) for v in (self.y, self.z))
-        is_bounded = jnp.isfinite(jnp.where(self.side < 0, nlp.lower, nlp.upper))
-        point = replace(self, y=y, z=z, side=jnp.where(is_bounded, self.side, 0.0))
-        return release_and_pin(nlp, point, None)
+        return release_and_pin(nlp, replace(self, y=y, z=z).on_bounds(nlp), None)
 
-    @property
-    def weights(self) -> Weights:
-        return Weights.of_active_set(self.active, self.side != 0, self.x.dtype)
+    def on_bounds(self, nlp: Instance) -> "Iterate":
+        """From other parameters, at which the bounds lay elsewhere."""
+        bound = jnp.where(self.side < 0, nlp.lower, nlp.upper)
+        side = jnp.where(nlp.fixed, -1.0, jnp.where(jnp.isfinite(bound), self.side, 0.0))
+        x = jnp.where(side * self.side > 0, bound, within_bounds(nlp, self.x))
+        return replace(self, x=x, side=side)
 
 
 class Outcome(eqx.Module):
@@ -71,7 +71,8 @@ def release_and_pin(nlp: Instance, point: Iterate, unit: ResidualScale | None) -
     tolerances = Tolerances.of(point.x.dtype)
     weak_y = weak_z = margin = jnp.zeros(())
     if unit is not None:
-        weak_y = tolerances.weak_multiplier * unit.y
+        # Where f is flat, even the faintest push of a barrier decides.
+        weak_y = tolerances.weak_multiplier * unit.y * (nlp.smoothing == 0)
         weak_z = tolerances.weak_multiplier * unit.gradient
         margin = tolerances.rounding * unit.x
     lower, upper = nlp.lower, nlp.upper
@@ -109,7 +110,7 @@ def strictly_complementary(nlp: Instance, point: Iterate, unit: ResidualScale) -
     """Whether all that is held is held by a force. Only then may the second-order test ignore
     the directions that leave it."""
     weak = Tolerances.of(point.x.dtype).weak_multiplier
-    rows = point.active & ~nlp.is_equality
+    rows = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
     bounds = (point.side != 0) & ~nlp.fixed
     weak_rows = rows & ~(point.y > weak * unit.y)
     weak_bounds = bounds & ~(point.side * point.z > weak * unit.gradient)
@@ -124,5 +125,6 @@ def touching(
     margin = tolerance * unit.x
     side = jnp.where(point.x <= nlp.lower + margin, -1.0, 0.0)
     side = jnp.where(point.x >= nlp.upper - margin, 1.0, side)
-    rows = point.active | (jnp.abs(value.c) <= tolerance * unit.c)
+    held = point.active & (nlp.is_equality | (nlp.smoothing == 0))
+    rows = held | (jnp.abs(value.c) <= tolerance * unit.c)
     return rows, jnp.where(point.side != 0, point.side, side).astype(point.x.dtype)

@@ -20,6 +20,7 @@ from .units import Units
 # Shares of the scale of f. Below the first the active set is tried once two subproblems agree on
 # it, and below the second it is tried in any case.
 _AGREED_BARRIER, _LATE_BARRIER = 1e-4, 1e-8
+_SHARE_OF_SMOOTHING = 1e-3
 _LAST_TRIES = 4  # at the least barrier
 # Violated rows, or f on the way to a distant solution, pull much harder than f did at the guess. A
 # first barrier below this share of their work lets them drag the point along the bounds, one
@@ -110,15 +111,18 @@ def step(
     low_enough = jnp.where(has_settled, _AGREED_BARRIER, _LATE_BARRIER)
     # Once the pull of the violated rows dwarfs that of f, the point minimises their violation.
     violated = violation(nlp.is_equality, lin.value.c)
-    tension = inner(jnp.abs(point.y), violated) / jnp.maximum(scale.slope, problem.mu)
+    tension = inner(jnp.abs(point.y), violated) / jnp.maximum(scale.slope, problem.barrier)
     is_torn = tension > jnp.where(is_exhausted, 1.0, 1 / tolerances.last_step)
     is_torn &= largest(violated / problem.row_unit) > tolerances.residual
+    # Once the user's barrier dominates, the point is near its goal whatever seems to close.
+    is_smooth = problem.mu < _SHARE_OF_SMOOTHING * problem.smoothing
+    is_low = is_last | is_smooth | (problem.mu <= low_enough * scale.f)
     moved = replace(
         state, **found._asdict(), closed=jnp.where(state.has_fallen, closed, state.closed)
     )
     return moved, Progress(
         guess=interior.on_active_set(nlp, found.point, closed),
-        is_ripe=state.has_fallen & (tension < 1) & (is_last | (problem.mu <= low_enough * scale.f)),
+        is_ripe=state.has_fallen & (tension < 1) & is_low,
         is_infeasible=state.has_fallen & is_torn,
         is_exhausted=is_exhausted,
     )

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.trees import select
 from ..core.scaling import ResidualScale
 from ..linalg.matrices import largest
 from ..model.instance import Instance
 from ..model.linearisation import Evaluation
+from . import smoothing
 from .active_set import Iterate
 
 
@@ -25,8 +27,25 @@ def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: Residua
     stationarity = jnp.where(is_held, gap / unit.x, imbalance)
     # A row must hold, and with equality if it has a multiplier.
     feasibility = jnp.where(is_equality | (y != 0), jnp.abs(c), jnp.maximum(c, 0.0)) / unit.c
+    if nlp.is_smoothed:
+        errors = _with_barrier(nlp, point, value, unit)
+        stationarity, feasibility = select(nlp.smoothing > 0, errors, (stationarity, feasibility))
     wrong_sign = jnp.where(~is_equality & (y < 0), jnp.inf, 0.0)
     error = jnp.maximum(largest(stationarity), largest(feasibility + wrong_sign))
     # A sum, because a maximum may drop a NaN when it is vectorised.
     total = value.f + jnp.sum(value.gradient, axis=0) + jnp.sum(c, axis=0)
     return jnp.where(jnp.isfinite(total), error, jnp.inf)
+
+
+def _with_barrier(
+    nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale
+) -> tuple[Array, Array]:
+    """Each gap must be right for its multiplier, or else the multiplier for its gap."""
+    errors = smoothing.smoothed(nlp, point, value)
+    imbalance = (jnp.abs(errors.gradient) + unit.rounding) / unit.gradient
+    by_force = jnp.where(point.side == 0, imbalance, jnp.inf)
+    stationarity = jnp.fmin(by_force, smoothing.gap_errors(nlp, point, value) / unit.x)
+    by_gap = jnp.where(nlp.is_equality | (point.y > 0), jnp.abs(errors.c) / unit.c, jnp.inf)
+    by_force = jnp.abs(point.y + nlp.smoothing / value.c) / unit.y
+    by_force = jnp.where(~nlp.is_equality & (value.c < 0), by_force, jnp.inf)
+    return jnp.where(nlp.fixed, 0.0, stationarity), jnp.minimum(by_gap, by_force)

@@ -20,7 +20,7 @@ from ..linalg.matrices import largest
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
-from . import active_set
+from . import active_set, smoothing
 from .active_set import Iterate, Outcome
 from .certificate import kkt_residual
 from .subproblem import Step, solve_subproblem
@@ -43,7 +43,7 @@ class Correction(NamedTuple):
     changes: Array  # how often the active set was mended
     is_close: Array  # good enough to predict from
     is_astray: Array  # the functions are not finite here, or not convex
-    is_stuck: Array  # the active set is inconsistent, or the minimiser not strict
+    is_stuck: Array  # the active set is inconsistent, the minimiser not strict, or the barrier far
     slopes: Array  # of (x, y, z) stacked, in each parameter; empty unless asked for
 
 
@@ -76,10 +76,12 @@ def correct(
         lengths = scaling.natural_lengths(nlp.upper - nlp.lower, point.x, point.y, lin)
         lengths = scaling.shortened_at_poles(lengths, point.x, point.y, lin)
     is_small = nlp.structure is None and len(point.x) <= LARGEST_INVERTED and tolerances.eps < 1e-10
-    scale = scaling.measure_scale(point.x, point.y, lin, lengths, typical=not is_small)
-    scale, unit = stored((scale, scaling.measure_residual_scale(point.x, point.y, lin, lengths)))
+    measured = point.x, point.y, lin, lengths, nlp.smoothing
+    scale = scaling.measure_scale(*measured, typical=not is_small)
+    scale, unit = stored((scale, scaling.measure_residual_scale(*measured)))
     newton = solve_subproblem(nlp, point, lin, scale, unit, live)
-    is_settled = live & newton.is_sound & ~newton.is_inconsistent & ~newton.is_changing
+    is_far = smoothing.is_out_of_reach(nlp, newton.start, lin.value.c, newton.dx, newton.dy, unit)
+    is_settled = live & newton.is_sound & ~newton.is_inconsistent & ~newton.is_changing & ~is_far
 
     last = _chord_steps(nlp, newton, lin.value, unit, is_settled)
     x, y = last.x, last.y
@@ -105,6 +107,7 @@ def correct(
     improved = is_settled & (error < _CONTRACTION * size) & jnp.isfinite(residual)
     verified, improved = stored((verified, improved & jnp.all(inside == x, axis=0)))
     chorded = active_set.release_and_pin(nlp, replace(end, x=x + last.dx, y=y + last.dy), unit)
+    onward = smoothing.off_bounds(nlp, select(improved, chorded, newton.mended))
     status = jnp.where(verified, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
     slopes = nlp.full(0.0, len(lin.c_by_alpha), 2 * len(x) + len(y))
     if predicts is not None:
@@ -116,13 +119,13 @@ def correct(
         Outcome(
             end, last.value.f, residual, *touching, classify_minimiser(verified), status, status
         ),
-        select(improved, chorded, newton.mended),
+        onward,
         lengths,
         size,
         newton.changes,
         verified | improved & (residual < _CLOSE),
         ~newton.is_sound,
-        newton.is_sound & newton.is_inconsistent & ~newton.is_changing | is_flat,
+        newton.is_sound & newton.is_inconsistent & ~newton.is_changing | is_flat | is_far,
         slopes,
     )
 
@@ -147,7 +150,8 @@ def _chord_steps(
         value = nlp.evaluate(inside, y)
         # Beyond a bound the functions may be undefined, so the linear model takes over there.
         outside = jnp.any(inside != x, axis=0)
-        change = newton.factor.solve(-value.gradient, -value.c)
+        errors = smoothing.smoothed(nlp, replace(newton.start, x=inside, y=y), value)
+        change = newton.factor.solve(-errors.gradient, -errors.c)
         dx, dy = (jnp.where(outside, 0.0, part) for part in change)
         error, before = largest(dx / unit.x), largest(last.dx / unit.x)
         is_left = (error > rounding) | (largest(dy / (jnp.abs(y) + unit.y)) > rounding)
@@ -186,7 +190,7 @@ def _least_curvature(
 
     def by_response(_: Array) -> Array:
         force = jnp.where(wanted, kkt.test_force(scale), 0.0), jnp.zeros_like(scale.c)
-        system = NewtonSystem.assemble(lin, scale, newton.start.weights)
+        system = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, newton.start))
         response = system.solve(factor, *force, tolerances.balance, _REFINEMENTS)
         return kkt.least_curvature(scale, response)
 

@@ -24,6 +24,7 @@ from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
+from . import smoothing
 from .active_set import Iterate, violation
 
 _FIRST_BARRIER = 0.3  # as a share of the objective's steepest change
@@ -55,6 +56,11 @@ class Subproblem(eqx.Module):
     row_unit: Array
     f_unit: Array
     force: Array  # the slope of f for which the elasticity was chosen
+    smoothing: Array  # the user's own barrier, which stays
+
+    @property
+    def barrier(self) -> Array:
+        return self.mu + self.smoothing
 
 
 def has_gap(nlp: Instance) -> Array:
@@ -81,7 +87,8 @@ def at_rest(nlp: Instance, x: Array) -> tuple[Interior, Subproblem]:
     """Placeholders at x, until `begin` can read the scales there."""
     y, one = nlp.full(0.0, nlp.layout.constraints), nlp.full(1.0)
     gaps = nlp.full(1.0, 2 * len(x) + len(y))
-    return Interior(x, y, gaps, 0 * gaps, y), Subproblem(one, y + 1, 0 * gaps, one, y + 1, one, one)
+    problem = Subproblem(one, y + 1, 0 * gaps, one, y + 1, one, one, one * nlp.smoothing)
+    return Interior(x, y, gaps, 0 * gaps, y), problem
 
 
 def begin(
@@ -97,7 +104,7 @@ def begin(
     least = jnp.maximum(tolerances.term_floor * push, tolerances.last_step) * scale.f
     mu = _FIRST_BARRIER * reach**2 * jnp.maximum(scale.slope, least)
     gaps = gaps_at(nlp, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * reach * scale.c))
-    point = replace(point, gaps=gaps, duals=jnp.where(counts, mu / gaps, 0.0))
+    point = replace(point, gaps=gaps, duals=jnp.where(counts, (mu + nlp.smoothing) / gaps, 0.0))
     return point, replace(problem, mu=mu, least_f=mu, damping=damping(nlp, gaps, scale))
 
 
@@ -108,7 +115,8 @@ def damping(nlp: Instance, gaps: Array, scale: Scale) -> Array:
 
 
 def rescaled(problem: Subproblem, scale: Scale, c: Array) -> Subproblem:
-    row_unit, force = scale.c + jnp.abs(c), jnp.maximum(scale.slope, problem.least_f)
+    row_unit = scale.c + jnp.abs(c)
+    force = jnp.maximum(scale.slope, problem.least_f + problem.smoothing)
     elasticity = _ELASTICITY * (problem.mu / force) * (row_unit / force) * row_unit
     return replace(problem, elasticity=elasticity, row_unit=row_unit, f_unit=scale.f, force=force)
 
@@ -126,7 +134,7 @@ def infeasibility(nlp: Instance, problem: Subproblem, point: Interior, c: Array)
 
 def barrier_objective(problem: Subproblem, gaps: Array, f: Array) -> Array:
     """WB's phi, without the cost of the stretch."""
-    return f + problem.mu * jnp.sum(problem.damping * gaps - jnp.log(gaps), axis=0)
+    return f + jnp.sum(problem.mu * problem.damping * gaps - problem.barrier * jnp.log(gaps), 0)
 
 
 def restored(nlp: Instance, problem: Subproblem, point: Interior, c: Array) -> Interior:
@@ -145,10 +153,12 @@ def is_centred(
     imbalance = jnp.where(nlp.fixed, 0.0, lin.value.gradient - lower + upper)
     errors = row_values(nlp, point.gaps, lin.value.c) - problem.elasticity * point.y
     row_size = scale.c + jnp.abs(lin.value.c)
+    products = jnp.where(has_gap(nlp), point.gaps * point.duals - problem.smoothing, 0.0)
+    allowed += noise * problem.smoothing
     return (
         (largest(imbalance * scale.x) <= allowed + noise * scale.terms)
         & (largest(errors / row_size) <= allowed / scale.f + noise)
-        & (largest(point.gaps * point.duals) <= allowed + problem.mu)
+        & (largest(products) <= allowed + problem.mu)
     )
 
 
@@ -172,7 +182,7 @@ class Equations(eqx.Module):
 def _row_target(nlp: Instance, problem: Subproblem, point: Interior) -> Array:
     """The slacks' change, were the multipliers to stay as they are."""
     slack, dual, damping = (split(nlp, v)[2] for v in (point.gaps, point.duals, problem.damping))
-    change = (problem.mu - slack * (point.y + problem.mu * damping)) / dual
+    change = (problem.barrier - slack * (point.y + problem.mu * damping)) / dual
     return jnp.where(nlp.is_equality, 0.0, change)
 
 
@@ -185,7 +195,8 @@ def equations(
     lower, upper, _ = split(nlp, point.duals / point.gaps)
     softness = split(nlp, jnp.where(counts, point.gaps / point.duals, 0.0))[2]
     softness += problem.elasticity
-    pull = split(nlp, jnp.where(counts, problem.mu * (1 / point.gaps - problem.damping), 0.0))
+    pushes = problem.barrier / point.gaps - problem.mu * problem.damping
+    pull = split(nlp, jnp.where(counts, pushes, 0.0))
     errors = row_values(nlp, point.gaps, lin.value.c) - problem.elasticity * point.y
     return Equations(
         Weights(softness, lower + upper, nlp.fixed),
@@ -207,14 +218,14 @@ def direction(
     """The whole step: WB (12)."""
     gaps = gap_changes(nlp, point, dx, dy)
     gaps += joined([nlp.full(0.0, 2 * len(dx)), _row_target(nlp, problem, point)])
-    duals = (problem.mu - point.duals * gaps) / point.gaps - point.duals
+    duals = (problem.barrier - point.duals * gaps) / point.gaps - point.duals
     stretch = problem.elasticity * (point.y + dy) - point.stretch
     return Interior(dx, dy, gaps, jnp.where(has_gap(nlp), duals, 0.0), stretch)
 
 
 def with_duals(nlp: Instance, problem: Subproblem, point: Interior, duals: Array) -> Interior:
     """Duals within a wide band around the central path, WB (16), and the multipliers to match."""
-    central = problem.mu / point.gaps
+    central = problem.barrier / point.gaps
     duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD) * has_gap(nlp)
     rows = split(nlp, duals - problem.mu * problem.damping)[2]
     return replace(point, duals=duals, y=jnp.where(nlp.is_equality, point.y, rows))
@@ -233,10 +244,15 @@ def small_gaps(nlp: Instance, point: Interior, unit: ResidualScale) -> Array:
 
 
 def on_active_set(nlp: Instance, point: Interior, closed: Array) -> Iterate:
+    """The gaps that are `closed` and the duals of the others go to zero, or to what smoothing
+    leaves of them."""
     lower, upper, rows = split(nlp, closed)
-    below, above, _ = split(nlp, point.gaps)
+    below, above, slack = split(nlp, point.gaps)
     side = jnp.where(upper & (~lower | (above < below)), 1.0, -1.0 * (lower | nlp.fixed))
     x = jnp.where(side < 0, nlp.lower, jnp.where(side > 0, nlp.upper, point.x))
     pushes, is_equality = split(nlp, point.duals), nlp.is_equality
-    y = jnp.where(is_equality, point.y, jnp.where(rows, pushes[2], 0.0))
-    return Iterate(x, y, pushes[1] - pushes[0], rows | is_equality, side.astype(x.dtype))
+    y = jnp.where(is_equality, point.y, jnp.where(rows, pushes[2], nlp.smoothing / slack))
+    active = rows | is_equality | (nlp.smoothing > 0)
+    z = jnp.where(side < 0, -pushes[0], pushes[1]) if nlp.is_smoothed else pushes[1] - pushes[0]
+    held = Iterate(x, y, z, active, side.astype(x.dtype))
+    return smoothing.off_bounds(nlp, held)

@@ -84,6 +84,7 @@ def _measure_scales(
         jnp.where(state.is_polishing, problem.mu, jnp.maximum(problem.mu, problem.least_f))
         * has_begun
     )
+    least_f = jnp.maximum(least_f, nlp.smoothing)
     restart = ~state.is_polishing & ~has_begun
     measured, unit = units.measure(
         nlp, state.units, point.x, point.y, lin.without(is_inset), least_f, restart
@@ -125,7 +126,7 @@ def _equations(nlp: Instance, state: State, lin: Linearisation, converged: Array
     scale, inner = state.units.scale, state.barrier
     return select(
         state.is_polishing,
-        polish.equations(state.polish, lin, scale, converged),
+        polish.equations(nlp, state.polish, lin, scale, converged),
         interior.equations(nlp, inner.problem, inner.point, lin, scale),
     )
 

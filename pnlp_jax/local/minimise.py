@@ -158,13 +158,14 @@ def _reviewed(nlp: Instance, search: Search, state: State) -> Search:
     """The search, now that a run has come to this state."""
     limits, outcome = search.limits, state.outcome
     is_final = (outcome.status == Status.SUCCESS) | (outcome.status == Status.UNBOUNDED)
-    is_open, has_steps = outcome.status == RUNNING, outcome.steps < limits.max_steps
+    is_open = outcome.status == RUNNING
+    has_steps = (outcome.steps < limits.max_steps) & ~nlp.has_crossed_bounds
     result = select(is_final | (search.restarts == 0), outcome, search.first)
     status = jnp.where(result.status == RUNNING, Status.MAX_STEPS, result.status)
     is_doubtful = (status == Status.INFEASIBLE) | (status == Status.STALLED)
     is_unproven = outcome.status == UNPROVEN
     may_restart = is_doubtful & ~is_open & ~is_unproven & (search.restarts < limits.restarts)
-    status = jnp.where(jnp.any(nlp.lower > nlp.upper, axis=0), Status.INFEASIBLE, status)
+    status = jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, status)
     kind = jnp.where(status == Status.SUCCESS, result.kind, classify_minimiser(False))
     return replace(
         search,

@@ -21,7 +21,7 @@ from ..linalg.matrices import inner, largest
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.linearisation import Evaluation
-from . import interior
+from . import interior, smoothing
 from .active_set import Iterate
 from .inertia import convexify
 from .interior import Interior
@@ -33,6 +33,8 @@ _TO_BOUNDARY = 0.99
 _REACH = 1.0  # of a step, in sizes of x, unless the problem is quadratic
 _DECISIVE = 0.5  # how near to all or nothing the predictor must take of each gap
 _SHORT = 1e-2
+# With smoothing, a product of gap and dual must instead be this near to it, or dwarf it.
+_CENTRED, _NEGLIGIBLE = 0.03, 1e-3
 # A step that is blocked before this share is followed by a bolder push.
 _BLOCKED, _BOLDER, _MAX_STRIKES = 0.03, 6.0, 4
 # Gondzio's corrector tries for a longer step, whose products lie within a factor of the aim.
@@ -52,6 +54,8 @@ class Path(NamedTuple):
     @classmethod
     def at(cls, nlp: Instance, start: Iterate) -> "Path":
         pushes = joined([-start.z, start.z, start.y])
+        if nlp.is_smoothed:
+            pushes = jnp.maximum(pushes, joined([*smoothing.bound_forces(nlp, start), start.y]))
         duals = jnp.where(interior.has_gap(nlp), jnp.maximum(pushes, 0.0), 0.0)
         point = Interior(start.x, start.y, jnp.ones_like(duals), duals, start.y[:0])
         return cls(
@@ -86,7 +90,7 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     """One Hessian and one factorisation."""
     tolerances, origin = Tolerances.of(nlp.dtype), state.point
     lin = nlp.linearise(origin.x, origin.y)
-    scale = measure_scale(origin.x, origin.y, lin, lengths, typical=True)
+    scale = measure_scale(origin.x, origin.y, lin, lengths, nlp.smoothing, typical=True)
     push = _PUSH * _BOLDER ** state.strikes.astype(nlp.dtype)
     point = select(state.is_cramped, _pushed_inside(nlp, origin, lin.value.c, scale, push), origin)
     lower, upper, rows = interior.split(nlp, point.duals / point.gaps)
@@ -109,6 +113,9 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     lead = affine.change.duals / point.duals - affine.change.gaps / point.gaps
     counts = interior.has_gap(nlp)
     is_clear = ~counts | (jnp.abs(jnp.abs(lead) - 1) < _DECISIVE)
+    if nlp.is_smoothed:
+        is_clear &= ~counts | (nlp.smoothing <= _NEGLIGIBLE * gaps * duals)
+        is_clear |= jnp.abs(gaps * duals - nlp.smoothing) < _CENTRED * nlp.smoothing
     is_ripe = jnp.all(is_clear, axis=0) | (mu < tolerances.residual * scale.typical_f)
     is_ripe &= (jnp.minimum(primal, dual) > 0.5) & (nlp.is_quadratic | (size < _SHORT))
     is_cramped = ~(jnp.minimum(best.primal, best.dual) > _BLOCKED)
@@ -124,7 +131,7 @@ def _pushed_inside(
     nlp: Instance, point: Interior, c: Array, scale: Scale, share: Array
 ) -> Interior:
     """Raise each product of a gap and its dual to one level, mostly through its smaller factor."""
-    mu, counts = share**2 * scale.typical_f, interior.has_gap(nlp)
+    mu, counts = jnp.maximum(share**2 * scale.typical_f, nlp.smoothing), interior.has_gap(nlp)
     width = jnp.minimum(scale.x, nlp.upper - nlp.lower)
     push = jnp.minimum(
         jnp.minimum(share, _MOST_PUSH) * joined([width, width, scale.c]), mu / point.duals
@@ -144,7 +151,7 @@ def _mean_product(nlp: Instance, gaps: Array, duals: Array) -> Array:
 def _predict_and_correct(
     nlp: Instance, factor: Factor, origin: Interior, point: Interior, value: Evaluation
 ) -> tuple[_Step, _Step]:
-    """The step that aims at a barrier of zero, and the one to take.
+    """The step that aims at the final barrier, and the one to take.
 
     The functions were evaluated at the `origin`, from which a first `point` has been pushed.
     """
@@ -172,7 +179,9 @@ def _predict_and_correct(
         primal, dual = new.lengths
         is_better = (k < 2) | (primal * dual > best.lengths[0] * best.lengths[1])
         reached = _mean_product(nlp, *_moved(point, new.change, primal, dual))
-        aim = jnp.where(k == 0, mu * jnp.minimum(jnp.nan_to_num(reached / mu), 1.0) ** 3, aim)
+        excess, left = (jnp.maximum(mean - nlp.smoothing, 0.0) for mean in (mu, reached))
+        lowered = nlp.smoothing + excess * jnp.minimum(jnp.nan_to_num(left / excess), 1.0) ** 3
+        aim = jnp.where(k == 0, lowered, aim)
         mehrotra = aim - new.change.gaps * new.change.duals
         longer = (jnp.minimum(_STRETCH * length + _EXTRA, 1.0) for length in new.lengths)
         trial = jnp.multiply(*_moved(point, new.change, *longer))
@@ -181,7 +190,7 @@ def _predict_and_correct(
         return select(k == 0, new, affine), select(is_better, new, best), aim, products
 
     blank = _Step(point, mu, mu)
-    return jax.lax.fori_loop(0, 3, improve, (blank, blank, mu, jnp.zeros_like(room)))[:2]
+    return jax.lax.fori_loop(0, 3, improve, (blank, blank, mu, 0 * point.gaps + nlp.smoothing))[:2]
 
 
 def _moved(point: Interior, change: Interior, primal: Array, dual: Array) -> tuple[Array, Array]:

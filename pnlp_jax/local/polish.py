@@ -17,7 +17,7 @@ from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
-from . import active_set
+from . import active_set, smoothing
 from .active_set import Iterate
 from .interior import Equations
 
@@ -50,15 +50,18 @@ def has_converged(state: Polish, residual: Array, tol: ArrayLike, is_last_try: A
     return state.is_surveying | (residual <= tol) & may_stop
 
 
-def equations(state: Polish, lin: Linearisation, scale: Scale, converged: Array) -> Equations:
+def equations(
+    nlp: Instance, state: Polish, lin: Linearisation, scale: Scale, converged: Array
+) -> Equations:
     """Those of the next step or, once no step is needed, those of the second-order test."""
-    point, value = state.point, lin.value
+    point = state.point
+    value, exact = smoothing.smoothed(nlp, point, lin.value), smoothing.weights(nlp, point)
     forces = jnp.where(point.side == 0, value.gradient, 0.0) * scale.x / scale.f
     error = jnp.maximum(largest(forces), largest(jnp.where(point.active, value.c, 0.0) / scale.c))
     damping = _MULTIPLIER_DAMPING * error * scale.c / scale.f * scale.c
     shift = _STEP_DAMPING * error + Tolerances.of(error.dtype).least_shift
-    weights = replace(point.weights, softness=point.weights.softness + damping)
-    test = Equations(point.weights, kkt.test_force(scale), 0 * value.c, SOFT * state.is_surveying)
+    weights = replace(exact, softness=exact.softness + damping)
+    test = Equations(exact, kkt.test_force(scale), 0 * value.c, SOFT * state.is_surveying)
     return select(converged, test, Equations(weights, -value.gradient, -value.c, shift))
 
 
@@ -84,11 +87,12 @@ def step(
     tolerances, point, (dx, dy) = Tolerances.of(scale.x.dtype), state.point, solution
     # With no slope in f the multipliers are exactly zero, which rounding would hide.
     is_level = largest(lin.objective_gradient(point.y) * scale.x) <= tolerances.flat * scale.f
+    is_level &= nlp.smoothing == 0
     dy = jnp.where(is_level & (largest(dx / scale.x) < tolerances.short_step), -point.y, dy)
     moved = active_set.release_and_pin(nlp, active_set.after_step(point, lin, dx, dy), unit)
     # A variable that is held just off a singular bound stays there.
     moved = replace(moved, x=jnp.where(moved.side * point.side > 0, point.x, moved.x))
-    length = largest(dx / unit.x)
+    moved, length = smoothing.off_bounds(nlp, moved), largest(dx / unit.x)
     shrinks = length < 0.97 * state.last_length
     slow_steps = state.slow_steps + (shrinks & (length > 0.3 * state.last_length))
     onward = Polish(moved, length, state.strikes + ~shrinks, slow_steps, state.is_surveying)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.trees import replace
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..linalg.system import Factor
 from ..model.instance import Instance
+from . import smoothing
 from .active_set import Outcome, violation, within_bounds
 
 _DISTANCES = (1e-1, 1e-2, 3e-4)
@@ -54,19 +56,26 @@ def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, factor: Fa
     tolerances = Tolerances.of(f.dtype)
     noise = 100 * tolerances.eps * (jnp.abs(f) + scale.terms) + 4 * outcome.residual * scale.terms
     row_size = scale.c * largest(size / scale.x)
+    # With smoothing, rows that have room count through their barrier, and the rest are held.
+    has_room = smoothing.row_gaps(nlp.is_equality, point.y, nlp.smoothing) > _ROW_ERROR * scale.c
+    held = point.active & ~has_room
+    if nlp.is_smoothed:
+        f = smoothing.objective(nlp, point, nlp.evaluate(point.x, point.y), has_room)
 
     def best_gain(distance: Array, direction: Array, force: Array) -> tuple[Array, Array]:
         def settle(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, best, best_x = carry
             value = nlp.evaluate(x, point.y)
-            error = jnp.where(point.active, jnp.abs(value.c), violation(nlp.is_equality, value.c))
+            level = smoothing.objective(nlp, replace(point, x=x), value, has_room)
+            errors = smoothing.smoothed(nlp, replace(point, x=x), value)
+            error = jnp.where(held, jnp.abs(errors.c), violation(nlp.is_equality, value.c))
             # The violation that remains must not be what pays for the gain.
             doubt = 2 * jnp.abs(point.y) @ (error + 4 * tolerances.eps * scale.c)
-            gain, away = f - value.f - doubt - noise, largest((x - point.x) / size)
-            allowed = (jnp.where(point.active, _ROW_ERROR * away, 0.0) + tolerances.eps) * row_size
+            gain, away = f - level - doubt - noise, largest((x - point.x) / size)
+            allowed = (jnp.where(held, _ROW_ERROR * away, 0.0) + tolerances.eps) * row_size
             better = jnp.all(error <= allowed) & (gain > best) & (away < 1)
             # Newton's step, less what would move along the direction.
-            dx = factor.solve(-value.gradient, -value.c)[0]
+            dx = factor.solve(-errors.gradient, -errors.c)[0]
             dx -= direction * (force @ dx) / (force @ direction)
             onward = within_bounds(nlp, x + jnp.where(jnp.isfinite(dx), dx, 0.0))
             return onward, jnp.where(better, gain, best), jnp.where(better, x, best_x)

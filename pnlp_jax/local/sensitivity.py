@@ -20,6 +20,7 @@ from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.model import Model
 from ..model.width import lanes_for
+from . import smoothing
 from .active_set import Iterate, Outcome
 
 _REFINEMENTS = 200
@@ -80,16 +81,25 @@ def to_solution(model: Model, alphas: Array, outcome: Outcome) -> Solution:
     )
     live_alphas = jnp.where(success[:, None], alphas, jax.lax.stop_gradient(alphas))
     x, y, z, f = _implicit((live, live_alphas), point, outcome.f, success)
-    at_lower = jnp.where(model.fixed, z < 0, point.side < 0)
-    at_upper = jnp.where(model.fixed, z > 0, point.side > 0)
+    if live.smoothing is not None and live.layout.slacks:  # the barrier keeps them too large
+        good = jnp.where(success, jnp.arange(len(f)), jnp.argmax(success))
+        least = jax.vmap(lambda x, alpha: live.values(live.with_least_slacks(x, alpha), alpha)[0])
+        f = jnp.where(success, least(x[good], live_alphas[good]), f)
+    lower, upper = jax.vmap(live.bounds)(live_alphas)
+    fixed = lower == upper
+    at_lower, at_upper = (s * jnp.where(fixed, z, point.side) > 0 for s in (-1, 1))
+    forces = joined([jnp.where(at_lower, -z, 0.0), jnp.where(at_upper, z, 0.0)], axis=-1)
+    if live.smoothing is not None:
+        is_free = (point.side == 0) & (live.smoothing > 0) & success[:, None]
+        forces += live.smoothing * joined(smoothing.inverse_gaps(x, lower, upper, is_free), axis=-1)
     fields = point_fields(
         model.layout,
         x,
         alphas,
         y,
-        joined([jnp.where(at_lower, -z, 0.0), jnp.where(at_upper, z, 0.0)], axis=-1),
+        forces,
         outcome.touching,
-        joined([model.fixed | (s * outcome.touching_side > 0) for s in (-1, 1)], axis=-1),
+        joined([fixed | (s * outcome.touching_side > 0) for s in (-1, 1)], axis=-1),
         jnp.ones_like(f),
     )
     none = jnp.zeros_like(outcome.kind)
@@ -152,15 +162,20 @@ def _tangent(
     def split(vector: Array) -> tuple[Array, Array]:
         return vector[: len(pinned)], vector[len(pinned) :]
 
+    def in_each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+        """The lanes of an `Instance` cannot be differentiated."""
+        return jax.vmap(function, -1, -1) if pinned.ndim > 1 else function
+
+    is_equality = model.layout.is_equality.reshape(-1, *[1] * (pinned.ndim - 1))
+
     def conditions(model: Model, alpha: Array, x: Array, y: Array) -> tuple[tuple, tuple]:
-        bounded = Instance.of(model, alpha)
-        x = jnp.where(point.side < 0, bounded.lower, jnp.where(pinned, bounded.upper, x))
+        lower, upper = in_each_lane(model.bounds)(alpha)
+        x = jnp.where(point.side < 0, lower, jnp.where(pinned, upper, x))
         y = jnp.where(point.active, y, 0.0)
-        # The lanes of an `Instance` cannot be differentiated.
-        each = (
-            jax.vmap(model.lagrangian_gradient, -1, -1) if x.ndim > 1 else model.lagrangian_gradient
-        )
-        gradient, f, c = each(x + inset, y, alpha)
+        gradient, f, c = in_each_lane(model.lagrangian_gradient)(x + inset, y, alpha)
+        if (s := model.smoothing) is not None:
+            below, above = smoothing.inverse_gaps(x, lower, upper, ~pinned & (s > 0))
+            gradient, c = gradient + s * (above - below), c + smoothing.row_gaps(is_equality, y, s)
         errors = jnp.where(pinned, 0.0, gradient), jnp.where(point.active, c, 0.0)
         return errors, (x, jnp.where(pinned, -gradient, 0.0), f)
 
@@ -183,8 +198,8 @@ def _tangent(
     nlp = Instance.of(frozen, frozen_alpha)
     lin = nlp.linearise(x + inset, y).without(pinned)
     lengths = shortened_at_poles(natural_lengths(nlp.upper - nlp.lower, x, y, lin), x, y, lin)
-    scale = measure_scale(x, y, lin, lengths, typical=True)
-    system = NewtonSystem.assemble(lin, scale, point.weights)
+    scale = measure_scale(x, y, lin, lengths, nlp.smoothing, typical=True)
+    system = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, jax.lax.stop_gradient(point)))
     factor = system.factorise(nlp)
     # One vector, because JAX cannot transpose a solve whose right side is constant in part.
     change = jax.lax.custom_linear_solve(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..backend.trees import replace, select
+from ..core.status import Status
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from . import interior
@@ -32,12 +33,15 @@ class State(eqx.Module):
         """The guess is first tried as a warm start."""
         point, zero = Iterate.at(nlp, x0), nlp.full(0)
         nan = nlp.full(jnp.nan)
+        status = zero + jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, RUNNING).astype(
+            zero.dtype
+        )
         return cls(
             is_polishing=nlp.full(True),
             polish=Polish.at(point),
             barrier=Barrier.at(nlp, point.x, nlp.full(0.0) + jnp.asarray(reach, x0.dtype)),
             units=Units.unknown(nlp),
-            outcome=Outcome(point, nan, nan, point.active, point.side, zero, zero + RUNNING, zero),
+            outcome=Outcome(point, nan, nan, point.active, point.side, zero, status, zero),
             last_shift=jnp.zeros_like(nan),
             last_finite_x=point.x * nan,
             setbacks=zero,

@@ -19,7 +19,7 @@ from ..linalg.matrices import largest, times, transpose_times
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
-from . import active_set
+from . import active_set, smoothing
 from .active_set import Iterate
 
 MAX_CHANGES = 8
@@ -49,10 +49,11 @@ def solve_subproblem(
 ) -> Step:
     def attempt(carry: tuple[Step, Iterate, Evaluation, Array]) -> tuple:
         last, start, value, _ = carry
-        factor = NewtonSystem.assemble(lin, scale, start.weights).factorise(nlp)
-        dx, dy = factor.solve(-value.gradient, -value.c)
+        factor = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, start)).factorise(nlp)
+        errors = smoothing.smoothed(nlp, start, value)
+        dx, dy = factor.solve(-errors.gradient, -errors.c)
         end = replace(start, x=start.x + dx, y=start.y + dy)
-        if nlp.layout.has_bounds:
+        if nlp.layout.may_pin:
             end = active_set.after_step(start, replace(lin, value=value), dx, dy)
         ahead = replace(value, c=value.c + times(lin.jacobian, dx))
         mended = active_set.release_and_pin(nlp, end, unit)
@@ -97,7 +98,7 @@ def _put_on(
     held = _on_set_of(held, point)
     x, y = held.x, held.y
     gradient, c = lin.value.gradient + transpose_times(lin.jacobian, y - point.y), lin.value.c
-    if nlp.layout.has_bounds:
+    if nlp.layout.may_pin:
         gradient, c = (
             gradient + times(lin.hessian, x - point.x),
             c + times(lin.jacobian, x - point.x),

@@ -62,4 +62,5 @@ def measure(
     anew = replace(units, first_size=size, first_terms=scale.f, first_f=lin.value.f)
     units = select(is_first | restart, anew, units)
     floor = Tolerances.of(x.dtype).eps * jnp.minimum(units.first_terms, 1.0)
+    floor = jnp.maximum(floor, nlp.smoothing)
     return units, scaling.measure_residual_scale(x, y, lin, lengths, floor)

@@ -170,9 +170,10 @@ def _without_ties(system: System) -> System:
     )
     inset = TIE_BREAK * random.uniform(1, 3, room.shape) * room
     offset = TIE_BREAK * random.uniform(1, 3, system.c_scale.shape) * system.c_scale
+    moving = model.moving and replace(model.moving, inset=inset[:, : model.layout.u.size])
     return replace(
         system,
-        model=replace(model, lower=lower + inset[0], upper=upper - inset[1]),
+        model=replace(model, lower=lower + inset[0], upper=upper - inset[1], moving=moving),
         c_offset=np.where(model.layout.is_equality, 0.0, offset),
         lam0_floor=_LAM0_FLOOR,
     )

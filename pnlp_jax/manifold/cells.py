@@ -34,7 +34,7 @@ class Cells:
 def triangulate(skeleton: Skeleton, rank: np.ndarray, cells: np.ndarray, keep: str) -> Cells:
     d, ends = skeleton.d, skeleton.edges.ends
     along = skeleton.along(ends[:, 0])
-    allowed = skeleton.open_slots(along["codes"], along["place"], cells, keep)
+    allowed = skeleton.open_slots(along, cells, keep)
     choices = [[_TIGHT, *np.flatnonzero(allowed[:, k].any(axis=0))] for k in range(d - 1)]
     by_dimension: list[list[tuple]] = [[] for _ in range(d)]
     for choice in itertools.product(*choices):
@@ -47,7 +47,7 @@ def triangulate(skeleton: Skeleton, rank: np.ndarray, cells: np.ndarray, keep: s
     witness, slots = np.arange(count), np.zeros((count, 0), np.int8)
     for dimension in range(1, d):
         lower, lower_apex = faces, apex
-        faces, face_count = _faces(skeleton, allowed, by_dimension[dimension])
+        faces, face_count = _faces(skeleton, along["codes"], allowed, by_dimension[dimension])
         apex, pairs = np.full(face_count, len(rank)), [np.zeros(0, np.int64)]
         witness, slots = np.zeros(face_count, int), np.zeros((face_count, d - 1), np.int8)
         for choice, face in faces.items():
@@ -69,7 +69,9 @@ def triangulate(skeleton: Skeleton, rank: np.ndarray, cells: np.ndarray, keep: s
     return Cells(simplices, owner, edge, witness, slots, edge_slots)
 
 
-def _faces(skeleton: Skeleton, allowed: np.ndarray, choices: list[tuple]) -> tuple[dict, int]:
+def _faces(
+    skeleton: Skeleton, codes: np.ndarray, allowed: np.ndarray, choices: list[tuple]
+) -> tuple[dict, int]:
     """For each way to loosen an edge's codes, the face that each edge then lies in, or -1."""
     d, base = skeleton.d, SLOTS + 1
     node, position, slot = skeleton.edges.ends.astype(np.int64).transpose(2, 0, 1)
@@ -81,6 +83,7 @@ def _faces(skeleton: Skeleton, allowed: np.ndarray, choices: list[tuple]) -> tup
         valid = np.ones(len(node), bool)
         for k, loosened in enumerate(choice):
             valid &= allowed[:, k, loosened] if loosened != _TIGHT else True
+        valid &= ~skeleton.holds_both_bounds(codes[:, [_TIGHT < slot < SLACK for slot in choice]])
         edges = np.flatnonzero(valid)
         at = position[edges]
         others = sum((s + 1) * base ** (k + (k >= at)) for k, s in enumerate(choice))

@@ -66,7 +66,7 @@ class Front:
         new = np.arange(self.opened, min(nodes.count, self.opened + _LARGEST_WAVE))
         self.opened += len(new)
         new = new[nodes.role[new] == Role.VERTEX]
-        slots = skeleton.open_slots(nodes.codes[new], nodes.place[new], self.grid.cells, self.keep)
+        slots = self._open_slots(new)
         origins = np.argwhere(slots & (nodes.links[new] == UNTRIED))
         origins[:, 0] = new[origins[:, 0]]
         if len(origins):
@@ -76,6 +76,12 @@ class Front:
             self._start(origins, nodes.w[origins[:, 0]], label=label.astype(np.int64))
         if self.keep != "minima":
             self._mirror(new[np.any(nodes.codes[new] == skeleton.lam0, axis=1)])
+
+    def _open_slots(self, which: np.ndarray) -> np.ndarray:
+        rows = {
+            name: getattr(self.skeleton.nodes, name)[which] for name in ("codes", "place", "held")
+        }
+        return self.skeleton.open_slots(rows, self.grid.cells, self.keep)
 
     def _start(self, origins: np.ndarray, w: np.ndarray, **given: Any) -> None:
         self.skeleton.nodes.links[tuple(origins.T)] = TRIED
@@ -124,7 +130,7 @@ class Front:
         rows["place"][wall, code[wall] - skeleton.first_wall] += 2 * slot[wall] - 1
         met = np.flatnonzero(code < skeleton.lam0), code[code < skeleton.lam0]
         slot[met[0]] = SLACK * ~rows["held"][met] + (rows["signs"][met] < 0)
-        rows["held"][met], rows["signs"][met] = True, 1
+        rows["held"], rows["signs"][met] = skeleton.with_tight(rows["held"], rows["codes"]), 1
         position = np.argmax(rows["codes"] == code[:, None], axis=1)
         return rows, np.column_stack([position, slot])
 
@@ -154,9 +160,7 @@ class Front:
             self.skeleton.d,
         )
         node = stops[usable, 0]
-        slots = skeleton.open_slots(
-            nodes.codes[node], nodes.place[node], self.grid.cells, self.keep
-        )
+        slots = self._open_slots(node)
         slots &= (nodes.links[node] == UNTRIED) & (
             nodes.codes[node, :, None] >= skeleton.first_wall
         )
@@ -168,7 +172,7 @@ class Front:
         # The rates list the condition that was met last, where the codes have it at `last`.
         row = np.where(position == last, d - 1, position - (position > last))
         sense = (-1.0) ** (slot + upper * (position == last))
-        change = rates.unknowns[source, row]
+        change = system.tangent(old.sheet, old.w, rates.unknowns[source, row])
         stretch = (sense / np.linalg.norm(change, axis=1))[:, None]
         edge = skeleton.along(origins)
         walls, alpha = self.grid.walls(edge["place"]), old.w[:, -d:]
@@ -181,7 +185,7 @@ class Front:
             old,
             walls=walls,
             frozen=skeleton.labels(edge["codes"]),
-            tangent=system.expand(old.sheet, stretch * change) * system.metric(old.w),
+            tangent=stretch * change * system.metric(old.w),
             step=np.full(len(source), _MAX_STEP),
             careful=np.zeros(len(source), bool),
             label=np.full(len(source), -1),

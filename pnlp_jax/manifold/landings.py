@@ -80,8 +80,8 @@ def _end_of_valley(system: System, minimiser: Iterate, alpha: Any) -> Examined |
     if not free.any():
         return None
     held = held | np.eye(len(held), dtype=bool)[free]
-    x = np.where(held[:, m + n :], model.upper, minimiser.x)
-    x = np.where(held[:, m : m + n], model.lower, x)
+    lower, upper = model.bounds_of_rows(alpha[None])
+    x = np.where(held[:, m : m + n], lower, np.where(held[:, m + n :], upper, minimiser.x))
     points, moved = seed_points(system, x, np.tile(alpha, (len(x), 1)), held, lanes_for(system))
     f = np.where(np.isfinite(moved) & is_minimiser(system, points), points.f, np.inf)
     level = float(model.values(minimiser.x, alpha)[0])

@@ -98,9 +98,7 @@ def regions_of(front: Front, mesh: Complex) -> tuple[Region, ...]:
     volumes = np.bincount(mesh.region, mesh.volumes, len(mesh.region_kind))
     return tuple(
         Region(
-            np.append(
-                held[: layout.inequalities], (held[rows:] | fixed)[: fixed.size * layout.has_bounds]
-            ),
+            np.append(held[: layout.inequalities], layout.shown_bounds(held[rows:] | fixed)),
             Kind(kind),
             float(volume),
             bool(feasible),
@@ -139,6 +137,10 @@ def point_meanings(front: Front, mesh: Complex) -> np.ndarray:
     has[:, Meaning.FEASIBILITY] = (
         has[:, Meaning.DEPENDENCE] & ~by_node[mesh.leaders, Meaning.DEPENDENCE]
     )
+    skeleton, nodes = front.skeleton, front.skeleton.nodes
+    pinched = skeleton.is_pinched(nodes.held, nodes.codes).any(axis=1)
+    pinched |= skeleton.holds_both_bounds(nodes.codes)
+    has[mesh.point_of[pinched & used], Meaning.FEASIBILITY] = True
     return has
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..continuation.fritz_john import Sheet, System, sheet_of
+from ..continuation.fritz_john import Sheet, System, opposite_labels, sheet_of
 
 SLOTS = 4
 # The slots of a constraint. A wall has only the first two: upwards and downwards.
@@ -58,12 +58,14 @@ class Table:
 
 class Skeleton:
     """Nodes carry the codes of their tight conditions, ascending: a constraint's or lam0's own
-    label, `first_wall` plus the axis, or `extra`. A tight constraint counts as held."""
+    label, `first_wall` plus the axis, or `extra`. A tight constraint counts as held, unless it is
+    a bound that has closed in on the other one, which holds its variable."""
 
     def __init__(self, system: System):
         n, m, d = system.sizes
         self.system, self.d, self.lam0 = system, d, system.lam0_label
         self.first_wall, self.extra = self.lam0 + 1, self.lam0 + 1 + d
+        self._opposite = np.append(opposite_labels(system), np.arange(self.lam0, self.extra + 1))
         size, whole = 2 * n + m + 1 + d, np.int32
         self.nodes = Table(
             w=np.zeros((0, size)),
@@ -84,6 +86,20 @@ class Skeleton:
 
     def sheet(self, held: np.ndarray) -> Sheet:
         return sheet_of(held, self.system.sizes[1])
+
+    def with_tight(self, held: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        row, position = np.nonzero(codes < self.lam0)
+        code, other = codes[row, position], self._opposite[codes[row, position]]
+        held[row, code] = ~held[row, other] | np.any(codes[row] == other[:, None], axis=1)
+        return held
+
+    def is_pinched(self, held: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Which codes are those of bounds that have closed in."""
+        return (codes < self.lam0) & ~np.take_along_axis(held, codes * (codes < self.lam0), axis=1)
+
+    def holds_both_bounds(self, codes: np.ndarray) -> np.ndarray:
+        other = self._opposite[codes]
+        return np.any((other[:, :, None] == codes[:, None]) & (other != codes)[..., None], (1, 2))
 
     def labels(self, codes: np.ndarray) -> np.ndarray:
         """The watched functions that the codes hold at zero. Walls are the lower ones."""
@@ -151,17 +167,15 @@ class Skeleton:
         wall = (code >= self.first_wall) & (code < self.extra)
         place[rows[wall], code[wall] - self.first_wall] += 1 - 2 * slot[wall]
         kept = nodes.codes[node][np.arange(self.d) != position[:, None]]
-        return {
-            "held": held,
-            "signs": signs,
-            "place": place,
-            "codes": kept.reshape(len(node), self.d - 1),
-        }
+        kept = kept.reshape(len(node), self.d - 1)
+        return {"held": self.with_tight(held, kept), "signs": signs, "place": place, "codes": kept}
 
-    def open_slots(self, codes: np.ndarray, place: np.ndarray, cells: np.ndarray, keep: str) -> Any:
-        """The directions in which each of `codes` may be loosened."""
+    def open_slots(self, rows: dict[str, np.ndarray], cells: np.ndarray, keep: str) -> np.ndarray:
+        """The directions in which each code of some nodes or edges may be loosened."""
+        codes, place = rows["codes"], rows["place"]
         slots = np.zeros((*codes.shape, SLOTS), bool)
         slots[codes < self.lam0] = [True, keep != "minima", True, keep == "all"]
+        slots[self.is_pinched(rows["held"], codes), :SLACK] = False
         slots[codes == self.lam0, 0] = True
         wall = (codes >= self.first_wall) & (codes < self.extra)
         axis = np.where(wall, codes - self.first_wall, 0)

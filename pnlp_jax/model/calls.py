@@ -38,6 +38,10 @@ def call_labelled(
     return rows, [f"{name}[{j}]" for j in range(rows.size)]
 
 
+def call_bound(name: str, function: Callable, alpha: PyTree) -> PyTree:
+    return _call(name, function, {"alpha": alpha})
+
+
 def _call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
     try:
         with jax.named_scope(name):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.trees import is_numeric, is_traced, lists_to_arrays
+from .problem import Problem
 
 
 def checked_guess(guess: PyTree, name: str) -> PyTree:
@@ -22,6 +23,14 @@ def checked_guess(guess: PyTree, name: str) -> PyTree:
     if not sum(np.size(leaf) for _, leaf in leaves):
         raise ValueError(f"`{name}` is empty. Give a guess for at least one variable.")
     return guess
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a Problem, not a {type(problem).__name__}. "
+            "Wrap your functions: pn.Problem(f, g=g, h=h)."
+        )
 
 
 def require_float64(caller: str) -> None:

@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays, replace
-from .calls import call_labelled, call_objective, describe
-from .checks import checked_guess
+from .bounds import flat_bounds
+from .calls import call_labelled, call_objective
+from .checks import checked_guess, require_problem
 from .differentiability import require_second_derivatives
 from .model import Layout, Model
 from .problem import Problem
 from .program import Program
+from .soft import Penalised, as_written
 from .structure import find_structure, may_be_sparse
 
 # Tracing costs more than a small solve, so models are kept for as long as their problem lives.
@@ -26,11 +28,7 @@ def prepare(
     problem: Problem, u0: PyTree, alpha: PyTree, *, batched: bool = False, dtype: Any = None
 ) -> tuple[Model, Array, Array]:
     """The model, the flat guess and the flat parameters (one row for each, if `batched`)."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"`problem` must be a Problem, not a {type(problem).__name__}. "
-            "Wrap your functions: pn.Problem(f, g=g, h=h)."
-        )
+    require_problem(problem)
     u0 = checked_guess(u0, "u0")
     alpha = lists_to_arrays(alpha, "alphas" if batched else "alpha")
     if any(map(_is_random_key, jax.tree.leaves(alpha))):
@@ -50,7 +48,8 @@ def prepare(
             model = _cached_model(problem, u_packing, as_given, dtype, batched)
         except (TypeError, ValueError):
             raise error from error.__cause__
-    return model, u_packing.pack(u0, dtype), as_floats.pack(alpha, dtype, batch)
+    x0 = model.layout.with_slacks(u_packing.pack(u0, dtype))
+    return model, x0, as_floats.pack(alpha, dtype, batch)
 
 
 def working_dtype(*trees: PyTree) -> Any:
@@ -76,11 +75,12 @@ def _count_rows(alphas: PyTree) -> int:
 
 
 def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batched: bool) -> Model:
-    seeks_sparsity = may_be_sparse(u.size, batched)
+    # Slacks may tip the balance, and their number is not known yet.
+    seeks_sparsity = may_be_sparse(u.size, batched), batched and isinstance(problem.f, Penalised)
     key = (u, alpha, dtype, seeks_sparsity, jnp.result_type(float))
     if model := _models.get(id(problem), {}).get(key):
         return model
-    model = _build_model(problem, u, alpha, dtype, seeks_sparsity)
+    model = _build_model(problem, u, alpha, dtype, batched)
     if not is_traced(model):
         if id(problem) not in _models:
             weakref.finalize(problem, _models.pop, id(problem), None)
@@ -88,34 +88,43 @@ def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batc
     return model
 
 
-def _build_model(
-    problem: Problem, u: Packing, alpha: Packing, dtype: Any, seeks_sparsity: bool
-) -> Model:
+def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batched: bool) -> Model:
+    written, penalty = as_written(problem)
     rows: dict[str, list[str]] = {}
 
     def value_of(name: str, x: Array, parameters: Array) -> Array:
         arguments = {"u": u.unpack(x), "alpha": alpha.unpack(parameters)}
         if name == "f":
-            return call_objective(name, problem.f, arguments, dtype)
-        value, rows[name] = call_labelled(name, getattr(problem, name), arguments, dtype)
+            return call_objective(name, written.f, arguments, dtype)
+        value, rows[name] = call_labelled(name, getattr(written, name), arguments, dtype)
         return value
 
     def flat(x: Array, parameters: Array) -> tuple[Array, Array]:
         f, g, h = (value_of(name, x, parameters) for name in "fgh")
-        return f, jnp.concatenate([g, h])
+        return (
+            penalty.with_slacks(f, g, h, x[u.size :]) if penalty else (f, jnp.concatenate([g, h]))
+        )
 
-    shapes = [jax.ShapeDtypeStruct((part.size,), dtype) for part in (u, alpha)]
-    program, constants = Program.trace(flat, *shapes)
-    require_second_derivatives(program, {name: partial(value_of, name) for name in "fgh"})
-    lower = _flat_bound("lower", problem.lower, u, -np.inf, dtype)
-    upper = _flat_bound("upper", problem.upper, u, np.inf, dtype)
-    if not is_traced((lower, upper)):
-        for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
-            raise ValueError(
-                f"No value of {u.labels('u')[i]} lies between `lower` ({lower[i]}) and `upper` "
-                f"({upper[i]}). Swap them, or widen the bounds."
-            )
-    has_bounds = problem.lower is not None or problem.upper is not None
+    def shapes(slacks: int) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct((size,), dtype) for size in (u.size + slacks, alpha.size)]
+
+    parts, slacks = {name: partial(value_of, name) for name in "fgh"}, 0
+    if penalty:
+        slacks = sum(jax.eval_shape(parts[name], *shapes(0)).size for name in "ghh")
+    program, constants = Program.trace(flat, *shapes(slacks))
+    require_second_derivatives(program, parts)
+    layout = _layout(problem, u, alpha, rows, slacks)
+    if may_be_sparse(layout.variables, batched):
+        structure = find_structure(program, constants, layout.variables, layout.constraints)
+        program = program.with_structure(structure)
+    lower, upper, moving = flat_bounds(problem, u, alpha, dtype)
+    bounds = layout.with_slacks(lower), layout.with_slacks(upper, np.inf)
+    return Model(program, layout, constants, *bounds, moving=moving)
+
+
+def _layout(
+    problem: Problem, u: Packing, alpha: Packing, rows: dict[str, list[str]], slacks: int
+) -> Layout:
     names = dict(problem.names)
     sizes = {"u": u.size, "alpha": alpha.size} | {key: len(rows[key]) for key in "gh"}
     for key, given in names.items():
@@ -125,33 +134,5 @@ def _build_model(
             )
     u, alpha = replace(u, names=names.get("u")), replace(alpha, names=names.get("alpha"))
     labels = (*names.get("g", rows["g"]), *names.get("h", rows["h"]))
-    layout = Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels)
-    if seeks_sparsity:
-        structure = find_structure(program, constants, u.size, layout.constraints)
-        program = program.with_structure(structure)
-    return Model(program, layout, constants, lower, upper)
-
-
-def _flat_bound(name: str, bound: PyTree, u: Packing, default: float, dtype: Any) -> Array:
-    """Broadcast a bound, which may be a prefix of the pytree of `u`, to one flat vector."""
-    template = u.unpack(np.zeros(u.size))  # type: ignore[arg-type]
-    xp: Any = jnp if is_traced(bound) else np
-
-    def fill(value: Any, part: PyTree) -> PyTree:
-        value = xp.asarray(default if value is None else value, dtype)
-        return jax.tree.map(lambda leaf: xp.broadcast_to(value, leaf.shape), part)
-
-    if is_numeric(template) and isinstance(bound, tuple | list):
-        bound = [default if entry is None else entry for entry in bound]
-        bound = lists_to_arrays(bound, name)
-    try:
-        filled = jax.tree.map(fill, bound, template, is_leaf=lambda node: node is None)
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"`{name}` = {describe(bound)} does not fit `u0` = {describe(template)}. Give one "
-            "number, or the same structure as `u0` (with None where there is no bound)."
-        ) from error
-    flat = u.pack(filled, dtype)
-    if not is_traced(flat) and np.isnan(flat).any():
-        raise ValueError(f"`{name}` holds NaN. Use {default} or None where there is no bound.")
-    return flat
+    has_bounds = problem.lower is not None or problem.upper is not None
+    return Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels, slacks=slacks)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.trees import joined
+from ..backend.trees import joined, replace
 from ..linalg.dense import Dense
 from ..linalg.matrices import Matrix, Sparse, gather, times, transpose_times, without
 from ..linalg.system import Factor, System
@@ -32,6 +32,7 @@ class Data(NamedTuple):
     offset: Array | None = None  # their values at zero
     hessian: Matrix | None = None  # of a quadratic objective under such constraints
     slope: Array | None = None  # its gradient at zero
+    bounds: tuple[Array, Array] | None = None  # at this alpha, if they move
 
 
 class Instance(eqx.Module):
@@ -45,7 +46,12 @@ class Instance(eqx.Module):
     def of(cls, model: Model, alpha: Array) -> "Instance":
         """The lanes are those of `alpha`."""
         own = Data(jax.tree.map(lambda _: None, model), alpha)
-        return cls(Data(model, None), own, alpha.shape[1:])  # type: ignore[arg-type]
+        return cls(Data(model, None), own, alpha.shape[1:]).with_bounds()  # type: ignore[arg-type]
+
+    def with_bounds(self) -> "Instance":
+        if self.shared.model.moving is None:
+            return self
+        return replace(self, own=self.own._replace(bounds=self._call(Model.bounds)))
 
     @property
     def layout(self) -> Layout:
@@ -61,15 +67,28 @@ class Instance(eqx.Module):
 
     @property
     def lower(self) -> Array:
-        return self._spread(lambda data: data.model.lower)
+        return self.own.bounds[0] if self.own.bounds else self._spread(lambda d: d.model.lower)
 
     @property
     def upper(self) -> Array:
-        return self._spread(lambda data: data.model.upper)
+        return self.own.bounds[1] if self.own.bounds else self._spread(lambda d: d.model.upper)
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether it may be: a traced `smoothing` may still be zero."""
+        return any(part.model.smoothing is not None for part in (self.shared, self.own))
+
+    @property
+    def smoothing(self) -> Any:
+        return self._spread(lambda data: data.model.smoothing) if self.is_smoothed else 0.0
 
     @property
     def fixed(self) -> Array:
         return self.lower == self.upper
+
+    @property
+    def has_crossed_bounds(self) -> Array:
+        return jnp.any(self.lower > self.upper, axis=0)
 
     @property
     def is_equality(self) -> Array:

@@ -160,7 +160,9 @@ def of_some(
 
     def call(*moved: Any) -> list:
         rest = iter(moved)
-        results = function([next(rest) if flag else v for v, flag in zip(values, varied, strict=True)])
+        results = function(
+            [next(rest) if flag else v for v, flag in zip(values, varied, strict=True)]
+        )
         return [x for x in results if every or jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)]
 
     return call

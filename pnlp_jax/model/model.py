@@ -5,6 +5,9 @@ constraints and ``y = (mu, lam)`` for their multipliers, all in the user's units
 """
 
 import dataclasses
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.trees import Packing
+from ..backend.kernel import kernel
+from ..backend.trees import Packing, joined, replace
+from .bounds import MovingBounds
 from .program import Program
+
+_ASIDE = 0.05  # a share of the box
+_GROWTH = 16
+
+
+def later_field(default: Any) -> Any:
+    """One that a file leaves out where it has its default, as do all files from before it."""
+    return dataclasses.field(default=default, kw_only=True, metadata={"later": True})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +40,7 @@ class Layout:
     equalities: int
     has_bounds: bool
     row_names: tuple[str, ...] | None = None  # of g, then h, if any has one
+    slacks: int = later_field(0)  # variables after those of u, which no result shows
 
     @property
     def row_labels(self) -> list[str]:
@@ -35,7 +49,24 @@ class Layout:
 
     @property
     def variables(self) -> int:
-        return self.u.size
+        return self.u.size + self.slacks
+
+    @property
+    def may_pin(self) -> bool:
+        return self.has_bounds or self.slacks > 0
+
+    def with_slacks(self, of_u: Any, value: float = 0.0) -> Any:
+        """A vector for all variables. Leading batch axes pass through."""
+        widths = [(0, 0)] * (of_u.ndim - 1) + [(0, self.slacks)]
+        xp: Any = jnp if isinstance(of_u, jax.Array) else np
+        return xp.pad(of_u, widths, constant_values=value) if self.slacks else of_u
+
+    def shown_bounds(self, of_bounds: Any) -> Any:
+        """Of a last axis for all lower bounds and then all upper ones, the part that is shown."""
+        if not self.has_bounds:
+            return of_bounds[..., :0]
+        own = np.arange(self.u.size)
+        return of_bounds[..., np.append(own, self.variables + own)] if self.slacks else of_bounds
 
     @property
     def constraints(self) -> int:
@@ -66,8 +97,55 @@ class Model(eqx.Module):
     program: Program = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     constants: tuple[Any, ...]
+    # Where bounds move, these only show which are finite or equal, and how far apart: see `near`.
     lower: Array
     upper: Array
+    moving: MovingBounds | None = later_field(None)
+    smoothing: Array | None = later_field(None)
+
+    def bounds(self, alpha: Array) -> tuple[Array, Array]:
+        if self.moving is None:
+            return self.lower, self.upper
+        own = self.layout.u.size
+        lower, upper = self.moving(alpha)
+        return joined([lower, self.lower[own:]]), joined([upper, self.upper[own:]])
+
+    def bound_slopes(self, alpha: Any) -> tuple[Any, Any]:
+        """Their Jacobians in alpha. On the host it may have leading batch axes."""
+        if isinstance(alpha, jax.core.Tracer):
+            return jax.tree.map(
+                lambda v: jnp.where(jnp.isfinite(v), v, 0.0), jax.jacfwd(self.bounds)(alpha)
+            )
+        found = _for_rows(Model.bound_slopes, self, np.reshape(alpha, (-1, alpha.shape[-1])))
+        lower, upper = (part.reshape(*alpha.shape[:-1], *part.shape[1:]) for part in found)
+        return lower, upper
+
+    def with_least_slacks(self, x: Array, alpha: Array) -> Array:
+        """The point whose slacks take up the violation of their rows."""
+        layout = self.layout
+        bare = layout.with_slacks(x[: layout.u.size])
+        c = self.values(bare, alpha)[1]
+        slacks = jnp.maximum(jnp.concatenate([c, -c[layout.inequalities :]]), 0.0)
+        return bare.at[layout.u.size :].set(slacks) if layout.slacks else x
+
+    def bounds_of_rows(self, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the host. They broadcast against one x for each row."""
+        if self.moving is None:
+            return np.asarray(self.lower), np.asarray(self.upper)
+        return _for_rows(Model.bounds, self, alphas)
+
+    def near(self, alpha: np.ndarray, width: np.ndarray) -> "Model":
+        """With the bounds at alpha as its typical ones. Those that meet there only by chance, or
+        are infinite there, are taken a little way on."""
+        if self.moving is None:
+            return self
+        step = _ASIDE * width * np.random.default_rng(0).uniform(0.5, 1.0, len(alpha))
+        bounds = np.array(self.bounds_of_rows(alpha + np.outer([0, 1, -1], step)))
+        typical = bounds[:, 0]
+        for other in (bounds[:, 1], bounds[:, 2]):
+            is_odd = (typical[0] >= typical[1]) & (other[0] < other[1])
+            typical = np.where(is_odd | ~np.isfinite(typical) & np.isfinite(other), other, typical)
+        return replace(self, lower=typical[0], upper=typical[1])
 
     def values(self, x: Array, alpha: Array) -> tuple[Array, Array]:
         """The objective and the constraints."""
@@ -121,6 +199,16 @@ class Model(eqx.Module):
             return n * (n + m)
         return structure.colouring.passes * (n + m) + structure.elimination.entries
 
-    @property
-    def fixed(self) -> Array:
-        return self.lower == self.upper
+
+def _for_rows(method: Callable[..., Any], model: Model, alphas: np.ndarray) -> Any:
+    """In NumPy, with few compiled sizes."""
+    count = len(alphas)
+    padded = np.resize(
+        alphas, (_GROWTH ** math.ceil(math.log(count + 1, _GROWTH)), alphas.shape[1])
+    )
+    return jax.tree.map(lambda v: np.asarray(v)[:count], _mapped(model, padded, method=method))
+
+
+@functools.partial(kernel, static=("method",))
+def _mapped(model: Model, alphas: Array, *, method: Callable[..., Any]) -> Any:
+    return jax.vmap(functools.partial(method, model))(alphas)

@@ -38,8 +38,10 @@ class Rows(eqx.Module):
 
     def at(self, index: Array) -> Instance:
         """One lane for each index, or none for a scalar."""
-        own = jax.tree.map(lambda rows: in_lanes_at(rows, index), self.own)
-        return Instance(self.shared, own, index.shape)
+        return Instance(self.shared, self._own_at(index), index.shape).with_bounds()
+
+    def _own_at(self, index: Array) -> Data:
+        return jax.tree.map(lambda rows: in_lanes_at(rows, index), self.own)
 
     def between(self, start: Array, end: Array, share: Array) -> Instance:
         """A stepping stone. It is an instance of the model only where the `share` is 1."""
@@ -47,8 +49,8 @@ class Rows(eqx.Module):
         def blend(first: Array, last: Array) -> Array:
             return jnp.where((share >= 1) | (first == last), last, first + share * (last - first))
 
-        own = stored(jax.tree.map(blend, self.at(start).own, self.at(end).own))
-        return Instance(self.shared, own, end.shape)
+        own = stored(jax.tree.map(blend, self._own_at(start), self._own_at(end)))
+        return Instance(self.shared, own, end.shape).with_bounds()
 
     def degrees(self) -> list[Degree]:
         """Those of the objective and of the constraints."""
@@ -78,7 +80,7 @@ class Rows(eqx.Module):
         raw = [part._replace(model=_Raw(**vars(part.model))) for part in (self.shared, self.own)]
 
         def parts(own: Data, differing: bool) -> dict:
-            found = _at_origin(Instance(raw[0], own, own.alpha.shape[1:]))
+            found = _at_origin(Instance(raw[0], own, own.alpha.shape[1:]).with_bounds())
             return {name: found[name] for name in varies if varies[name] == differing}
 
         count, own = len(self), map_in_lanes(lambda own: parts(own, True), raw[1], width)

@@ -38,7 +38,9 @@ def as_nan(call: JaxprEqn) -> Callable[..., list] | None:
             return jax.core.eval_jaxpr(part, (), *map(values.get, part.invars))
 
         failed, *kept = computed([*test.invars, *passed])
-        values.update(zip(guard.outvars, map(functools.partial(_spoilt, failed), kept), strict=True))
+        values.update(
+            zip(guard.outvars, map(functools.partial(_spoilt, failed), kept), strict=True)
+        )
         return computed(jaxpr.outvars)
 
     return run

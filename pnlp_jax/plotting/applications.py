@@ -33,7 +33,7 @@ def plot_points(points: Points, ax: "Axes | None" = None, *, show: str = "f") ->
     ax, columns = _axes(ax), table(points)
     if show not in columns:
         raise ValueError(f"`show` must be one of {list(columns)[:12]}, but it is {show!r}.")
-    inputs = list(columns)[: points.layout.alpha.size + points.layout.variables]
+    inputs = list(columns)[: points.layout.alpha.size + points.layout.u.size]
     across = next((name for name in inputs if len(np.unique(columns[name])) > 1), inputs[0])
     for kind in Kind:
         if (chosen := columns["kind"] == kind.name.lower()).any():

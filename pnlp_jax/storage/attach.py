@@ -48,6 +48,7 @@ def _evaluate(model: Model, x: Any, alpha: Any) -> tuple:
     """f and c at each point, and how much they change when x changes by its own size."""
 
     def one(x: Any, alpha: Any) -> tuple:
+        x = model.with_least_slacks(x, alpha)
         slopes, size = jax.jacfwd(model.values)(x, alpha), abs(x) + abs(x).mean()
         return *model.values(x, alpha), *(jnp.nan_to_num(abs(s), posinf=0) @ size for s in slopes)
 
@@ -109,7 +110,10 @@ def attach(result: Any, problem: Any, values: np.ndarray | None) -> Any:
     inner = result.inner_problem(problem) if hasattr(result, "inner_problem") else problem
     require_float64("load")
     model = _model_for(inner, saved.layout, np.dtype(float))
-    if not (np.array_equal(model.lower, saved.lower) and np.array_equal(model.upper, saved.upper)):
+    if model.moving is not None and saved.moving is not None:  # the points will tell
+        model = replace(model, lower=saved.lower, upper=saved.upper)
+    same = np.array_equal(model.lower, saved.lower) and np.array_equal(model.upper, saved.upper)
+    if not same or (model.moving is None) != (saved.moving is None):
         raise Mismatch("the bounds differ.")
     for points in _own_points(result, saved.layout)[:1]:
         _check_points(model, points, values)
@@ -133,6 +137,8 @@ def _model_for(problem: Problem, layout: Layout, dtype: Any) -> Model:
     )
     if theirs != ours:
         raise Mismatch(f"(rows of g, rows of h, bounds) are {theirs} there and {ours} here.")
+    if layout.slacks != model.layout.slacks:
+        raise Mismatch("one of the two problems is softened, and the other is not.")
     return replace(model, layout=layout)
 
 
@@ -154,8 +160,9 @@ def _check_points(model: Model, points: Points, values: np.ndarray | None) -> No
         raise Mismatch("the constraints have other values at the saved points.")
     if layout.has_bounds:
         lower, upper = np.split(sample["active"][:, count:], 2, axis=1)
-        nearest = x if values is not None else np.clip(x, model.lower, model.upper)
-        expected = np.where(lower, model.lower, np.where(upper, model.upper, nearest))
+        low, high = (part[..., : x.shape[1]] for part in model.bounds_of_rows(sample["alpha"]))
+        nearest = x if values is not None else np.clip(x, low, high)
+        expected = np.where(lower, low, np.where(upper, high, nearest))
         if differs(x, expected, np.abs(x).max(axis=0) + 1e-6):
             raise Mismatch("the bounds differ.")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.trees import Packing, is_traced, lists_to_arrays
+from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays, replace
 from ..core.points import Points
 from ..local.active_set import Iterate
 from ..model.calls import describe
@@ -18,11 +18,12 @@ from ..model.problem import Problem
 
 
 def prepare_with_guess(
-    problem: Problem, u0: PyTree, alpha: PyTree, *, batched: bool = False
+    problem: Problem, u0: PyTree, alpha: PyTree, smoothing: Any, *, batched: bool = False
 ) -> tuple[Model, Array | Iterate, Array]:
-    """`prepare`, for a `u0` that may be a solution."""
+    """`prepare`, for a `u0` that may be a solution, and with the smoothing in the model."""
     if not isinstance(u0, Points):
-        return prepare(problem, u0, alpha, batched=batched)
+        model, x0, flat_alpha = prepare(problem, u0, alpha, batched=batched)
+        return _with_smoothing(model, smoothing), x0, flat_alpha
     if np.ndim(u0.f):
         raise ValueError(
             f"`u0` holds {np.size(u0.f)} solutions. Pick one, as in solutions[0], or give them "
@@ -30,7 +31,17 @@ def prepare_with_guess(
         )
     shape = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), jnp.result_type(leaf)), u0.u)
     model, _, flat_alpha = prepare(problem, shape, alpha, batched=batched)
+    model = _with_smoothing(model, smoothing)
     return model, _from_solution(model, u0, (), "u0"), flat_alpha
+
+
+def _with_smoothing(model: Model, smoothing: Any) -> Model:
+    is_scalar = is_numeric(smoothing) and np.ndim(smoothing) == 0
+    if not is_scalar or not (is_traced(smoothing) or 0 <= smoothing < np.inf):
+        raise ValueError(f"`smoothing` must be one number, zero or more, but it is {smoothing!r}.")
+    if is_traced(smoothing):  # a schedule may overshoot zero
+        return replace(model, smoothing=jnp.maximum(smoothing, 0).astype(model.dtype))
+    return replace(model, smoothing=np.asarray(smoothing, model.dtype)) if smoothing else model
 
 
 def flat_guesses(model: Model, guesses: PyTree, count: int) -> Array | Iterate:
@@ -49,11 +60,11 @@ def _flat(model: Model, u: PyTree, batch: tuple[int, ...], name: str) -> Array:
             f"`{name}` holds {describe(u)}, but {expected} is needed. Give the structure of `u0`, "
             "with one row for each row of `alphas`."
         )
-    return packing.pack(u, model.dtype, batch)
+    return model.layout.with_slacks(packing.pack(u, model.dtype, batch))
 
 
 def _from_solution(model: Model, solution: Points, batch: tuple[int, ...], name: str) -> Iterate:
-    layout, n = model.layout, model.layout.variables
+    layout, n = model.layout, model.layout.u.size
     x = _flat(model, solution.u, batch, name)
     sizes = solution.mu.shape[-1], solution.lam.shape[-1]
     if sizes != (layout.inequalities, layout.equalities):
@@ -65,8 +76,13 @@ def _from_solution(model: Model, solution: Points, batch: tuple[int, ...], name:
     mu, lam, pushes = (
         xp.asarray(v, x.dtype) for v in (solution.mu, solution.lam, solution.mu_bounds)
     )
-    z = pushes[..., n:] - pushes[..., :n] if pushes.shape[-1] else xp.zeros_like(x)
-    active = xp.concatenate([mu > 0, xp.ones(lam.shape, bool)], -1)
+    # The multipliers of a smoothed solution are all positive, and do not show its active set.
+    holds_rows, holds_bounds = xp.split(xp.asarray(solution.active), [layout.inequalities], -1)
+    pushes = xp.where(holds_bounds, pushes, 0)
+    z = pushes[..., n:] - pushes[..., :n] if pushes.shape[-1] else xp.zeros_like(x[..., :n])
+    z = layout.with_slacks(z, -1.0)  # the first step releases those of violated rows
+    holds_rows = (mu > 0) & (holds_rows | (model.smoothing is not None and model.smoothing > 0))
+    active = xp.concatenate([holds_rows, xp.ones(lam.shape, bool)], -1)
     # A run that failed may have left NaN, and should not pass it on to every later one.
     x, z = (xp.where(xp.isfinite(v), v, 0) for v in (x, z))
     return Iterate(x, xp.concatenate([mu, lam], -1), z, active, xp.sign(z))

@@ -50,9 +50,13 @@ def run_lanes(
         place = pool.taken + jnp.cumsum(~pool.busy, dtype=jnp.int32).reshape(lanes) - 1
         row, is_ready = queued(pool, place)
         enters = ~pool.busy & is_ready
-        row, enters = stored((jnp.where(enters, row, pool.row), enters))
+        # Lanes without work copy the first, lest they call the functions outside their bounds.
+        is_blank = pool.taken == 0
+        row, enters = stored(
+            (jnp.where(enters, row, jnp.where(is_blank, queue[0], pool.row)), enters)
+        )
         state = (
-            stored(select(enters, begin(pool.results, row), pool.state))
+            stored(select(enters | is_blank, begin(pool.results, row), pool.state))
             if lanes
             else jax.lax.cond(enters, lambda: begin(pool.results, row), lambda: pool.state)
         )

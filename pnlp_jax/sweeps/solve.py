@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
 from ..backend.trees import is_traced, take
@@ -25,6 +25,7 @@ def solve(
     u0: PyTree,
     alpha: PyTree = None,
     *,
+    smoothing: ArrayLike = 0.0,
     tol: float | None = None,
     max_steps: int = MAX_STEPS,
 ) -> Solution:
@@ -43,6 +44,9 @@ def solve(
         u0: A guess: any pytree of floats. Or an earlier `Solution` of a problem with the same
             shapes, whose multipliers and active set are then used too.
         alpha: The parameter: any pytree.
+        smoothing: With s > 0, minimise ``f - s * sum(log(slack))`` over the rows of g and the
+            finite bounds. That solution is smooth in alpha, so it has useful derivatives even at
+            a vertex. `.f` is still the value of f. It may be traced.
         tol: The largest relative KKT residual to accept. The default is 4e-10 in float64 and
             1e-5 in float32. Regular solutions come out near rounding error whatever it is.
         max_steps: The most Hessians to evaluate.
@@ -56,7 +60,7 @@ def solve(
         [-0.6 -0.8]
     """
     require_positive(tol=tol, max_steps=max_steps)
-    model, guess, flat_alpha = prepare_with_guess(problem, u0, alpha)
+    model, guess, flat_alpha = prepare_with_guess(problem, u0, alpha, smoothing)
     limits = Limits(Tolerances.of(model.dtype).residual if tol is None else tol, max_steps)
     outcome = without_derivatives(solve_one, model, guess, flat_alpha, limits)
     return present(model, flat_alpha, outcome)

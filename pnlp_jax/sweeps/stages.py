@@ -180,7 +180,8 @@ def correct(job: Job, pool: Pool) -> Pool:
         lengths = None if job.corrects_guesses else lane.lengths
         # The later half of the rows are the finest level, which is nobody's parent.
         predicts = 2 * row <= len(rows) if job.plan.slopes else None
-        found = corrector.correct(nlp, lane.point, lengths, limits.tol, busy, predicts)
+        start = lane.point.on_bounds(nlp) if nlp.own.bounds else lane.point
+        found = corrector.correct(nlp, start, lengths, limits.tol, busy, predicts)
         solved = (found.outcome.status == Status.SUCCESS) & (lane.walk.goal >= 1)
         walk, point, gives_up = lane.walk.after(found, may_retreat=entry.stage == Stage.NEIGHBOUR)
         is_late = entry.steps >= limits.max_steps
@@ -228,7 +229,9 @@ def follow_path(job: Job, pool: Pool) -> Pool:
     def begin(pool: Pool, row: Array) -> _Following:
         entry = pool.ledger.read(row)
         record = pool.records.read(entry.parent)
-        return _Following(entry, Path.at(job.rows.at(row), record.outcome.point), record.lengths)
+        nlp, start = job.rows.at(row), record.outcome.point
+        start = start.on_bounds(nlp) if nlp.own.bounds else start
+        return _Following(entry, Path.at(nlp, start), record.lengths)
 
     def step(pool: Pool, lane: _Following, row: Array, busy: Array) -> tuple:
         nlp, entry = job.rows.at(row), lane.entry._replace(steps=lane.entry.steps + 1)

@@ -55,6 +55,7 @@ def sweep(
     alphas: PyTree,
     *,
     guesses: PyTree = None,
+    smoothing: ArrayLike = 0.0,
     tol: float | None = None,
     max_steps: int = MAX_STEPS,
     chunk_size: int = 16384,
@@ -76,6 +77,7 @@ def sweep(
         guesses: A guess for each row: a `u` whose arrays have a first axis for the rows, or the
             `Solution` of an earlier sweep. Each row then starts from its own and from no
             neighbour, so it gets what `solve` would give it.
+        smoothing: As for `solve`.
         tol: As for `solve`.
         max_steps: The most Hessians for each call of the full solver.
         chunk_size: The most points worked on together, which bounds the working memory. Fewer
@@ -91,7 +93,7 @@ def sweep(
     require_positive(tol=tol, max_steps=max_steps, chunk_size=chunk_size)
     if chunk_size != int(chunk_size):
         raise ValueError(f"`chunk_size` must be a whole number, but it is {chunk_size!r}.")
-    model, guess, flat_alphas = prepare_with_guess(problem, u0, alphas, batched=True)
+    model, guess, flat_alphas = prepare_with_guess(problem, u0, alphas, smoothing, batched=True)
     count, chunk_size = len(flat_alphas), int(chunk_size)
     if count == 0:
         raise ValueError("`alphas` has no rows. Give at least one parameter value.")

@@ -142,7 +142,9 @@ def _coloured(closed: Any, size: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """For a jaxpr that is linear in its last input: the colours of that, which are negative where
     it has no effect, and the `sources`."""
     jaxpr, _ = jaxprs.opened(closed)
-    found = propagate(closed, [None] * (len(jaxpr.invars) - 1) + [Dependence.inputs((size,), 0, size)])
+    found = propagate(
+        closed, [None] * (len(jaxpr.invars) - 1) + [Dependence.inputs((size,), 0, size)]
+    )
     nothing = scipy.sparse.csr_array((1, size), dtype=bool)
     results = [
         rows if isinstance(rows, Dependence) else Dependence(np.zeros(shape.shape, int), nothing)

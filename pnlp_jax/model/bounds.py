@@ -1,0 +1,108 @@
+"""Bounds on flat vectors, which may be functions of alpha."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays
+from .calls import call_bound, describe
+from .problem import Problem, moves
+from .program import Program
+
+_DEFAULTS = {"lower": -np.inf, "upper": np.inf}
+
+
+class MovingBounds(eqx.Module):
+    program: Program = eqx.field(static=True)
+    constants: tuple[Any, ...]
+    inset: Any = 0.0  # by which both are moved inwards, to break ties
+
+    def __call__(self, alpha: Array) -> tuple[Array, Array]:
+        bounds = jnp.stack(self.program(self.constants, alpha))
+        lower, upper = bounds + np.array([[1], [-1]], bounds.dtype) * self.inset
+        return lower, upper
+
+
+def flat_bounds(
+    problem: Problem, u: Packing, alpha: Packing, dtype: Any
+) -> tuple[Array, Array, MovingBounds | None]:
+    """A bound that moves is infinite in the first two."""
+    given = {name: getattr(problem, name) for name in _DEFAULTS}
+    lower, upper = (_flat(k, None if moves(v) else v, u, dtype) for k, v in given.items())
+    if not is_traced((lower, upper)):
+        for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+            raise ValueError(
+                f"No value of {u.labels('u')[i]} lies between `lower` ({lower[i]}) and `upper` "
+                f"({upper[i]}). Swap them, or widen the bounds."
+            )
+    if not any(map(moves, given.values())):
+        return lower, upper, None
+
+    def at(parameters: Array) -> list[Array]:
+        unpacked = alpha.unpack(parameters)
+        return [
+            jnp.asarray(_flat(k, evaluated(k, v, unpacked), u, dtype)) for k, v in given.items()
+        ]
+
+    shape = jax.ShapeDtypeStruct((alpha.size,), dtype)
+    return lower, upper, MovingBounds(*Program.trace(at, shape))
+
+
+def evaluated(name: str, bound: PyTree, alpha: PyTree) -> PyTree:
+    """With each function in it replaced by its value."""
+    called = jax.tree.map(
+        lambda part: call_bound(name, part, alpha) if callable(part) else part,
+        bound,
+        is_leaf=callable,
+    )
+    return lists_to_arrays(called, name)
+
+
+class _Reparametrised(eqx.Module):
+    name: str = eqx.field(static=True)
+    bound: PyTree
+    own_alpha: Callable[[Any], Any]
+
+    def __call__(self, parameters: PyTree) -> PyTree:
+        return evaluated(self.name, self.bound, self.own_alpha(parameters))
+
+
+def reparametrised(problem: Problem, own_alpha: Callable[[Any], Any]) -> tuple[PyTree, PyTree]:
+    """The bounds for a problem with other parameters, from which `own_alpha` gives this one's."""
+    pairs = ((name, getattr(problem, name)) for name in _DEFAULTS)
+    lower, upper = (_Reparametrised(k, v, own_alpha) if moves(v) else v for k, v in pairs)
+    return lower, upper
+
+
+def without_parameter(problem: Problem) -> tuple[PyTree, PyTree]:
+    return evaluated("lower", problem.lower, None), evaluated("upper", problem.upper, None)
+
+
+def _flat(name: str, bound: PyTree, u: Packing, dtype: Any) -> Array:
+    """Broadcast a bound, which may be a prefix of the pytree of `u`, to one flat vector."""
+    template, default = u.unpack(np.zeros(u.size)), _DEFAULTS[name]  # type: ignore[arg-type]
+    xp: Any = jnp if is_traced(bound) else np
+
+    def fill(value: Any, part: PyTree) -> PyTree:
+        value = xp.asarray(default if value is None else value, dtype)
+        return jax.tree.map(lambda leaf: xp.broadcast_to(value, leaf.shape), part)
+
+    if is_numeric(template) and isinstance(bound, tuple | list):
+        bound = [default if entry is None else entry for entry in bound]
+        bound = lists_to_arrays(bound, name)
+    try:
+        filled = jax.tree.map(fill, bound, template, is_leaf=lambda node: node is None)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"`{name}` = {describe(bound)} does not fit `u0` = {describe(template)}. Give one "
+            "number, or the same structure as `u0` (with None where there is no bound)."
+        ) from error
+    flat = u.pack(filled, dtype)
+    if not is_traced(flat) and np.isnan(flat).any():
+        raise ValueError(f"`{name}` holds NaN. Use {default} or None where there is no bound.")
+    return flat
