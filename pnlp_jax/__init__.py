@@ -3,9 +3,10 @@
 from . import problems
 from .applications.adequacy import Adequacy, adequacy
 from .applications.control import Controller, control_problem
-from .applications.learning import WarmStart, fit_warm_start, train_through
+from .applications.learning import WarmStart, fit_warm_start
 from .applications.minimax import Minimax, minimax
 from .applications.pareto import ParetoFront, pareto
+from .applications.training import train_through
 from .bilevel.problem import Bilevel
 from .bilevel.solve import BilevelSolution, solve_bilevel
 from .core.classification import Kind
@@ -22,6 +23,7 @@ from .curves.perturb import perturb
 from .curves.sensitivity import locate_singular
 from .curves.situations import NoJump
 from .curves.trace import trace
+from .diagnosis.explain import Explanation, explain
 from .fileformat.archive import LoadError
 from .manifold.atlas import atlas
 from .manifold.regions import Meaning
@@ -44,6 +46,7 @@ __all__ = [
     "Curve",
     "Diagram",
     "Ending",
+    "Explanation",
     "Homotopy",
     "Kind",
     "LoadError",
@@ -60,6 +63,7 @@ __all__ = [
     "adequacy",
     "atlas",
     "control_problem",
+    "explain",
     "explore",
     "fit_warm_start",
     "homotopy",

@@ -1,8 +1,8 @@
-"""Networks and solvers together, with Equinox and Optax."""
+"""A network that guesses solutions."""
 
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,76 +12,22 @@ import optax
 from jaxtyping import Array, PyTree
 
 from ..backend.trees import lists_to_arrays, select, take
-from ..core.points import Solution
 from ..model.checks import require_positive
 from ..model.compile import prepare
 from ..model.model import Layout
 from ..model.problem import Problem
 from ..sweeps.sweep import sweep
 
-Network = TypeVar("Network")
 
-
-def _descend(
-    loss: Callable[[Any], Array], model: Network, optimiser: Any, steps: int
-) -> tuple[Network, Array]:
-    weights, rest = eqx.partition(model, eqx.is_inexact_array)
-
+def _descend(loss: Callable[[Any], Array], weights: Any, optimiser: Any, steps: int) -> tuple:
     def step(carry: tuple, _: None) -> tuple[tuple, Array]:
-        weights, state = carry
-        value, gradient = jax.value_and_grad(lambda w: loss(eqx.combine(w, rest)))(weights)
-        updates, state = optimiser.update(gradient, state, weights)
-        moved = eqx.apply_updates(weights, updates), state
+        value, gradient = jax.value_and_grad(loss)(carry[0])
+        updates, state = optimiser.update(gradient, carry[1], carry[0])
+        moved = optax.apply_updates(carry[0], updates), state
         return select(jnp.isfinite(value), moved, carry), value
 
     (weights, _), losses = jax.lax.scan(step, (weights, optimiser.init(weights)), length=steps)
-    return eqx.combine(weights, rest), losses
-
-
-def train_through(
-    network: Network,
-    problem: Problem,
-    u0: PyTree,
-    inputs: PyTree,
-    targets: PyTree,
-    loss: Callable[[Solution, Any], Array],
-    *,
-    steps: int = 200,
-    optimiser: optax.GradientTransformation | None = None,
-) -> tuple[Network, Array]:
-    """Train a network whose output is the parameter of `problem`, on the decisions it leads to.
-
-    Args:
-        network: An Equinox module that maps one input to one alpha.
-        problem: The optimisation that follows it.
-        u0: A guess for all inputs.
-        inputs: With one row for each example.
-        targets: The same.
-        loss: A scalar function of one example's `Solution` and target. Examples whose solve
-            fails are left out of that step.
-        steps: Full-batch steps.
-        optimiser: By default Adam with rate 0.01.
-
-    Returns:
-        The trained network, and the mean loss before each step (NaN if every solve failed).
-    """
-    require_positive(steps=steps)
-    inputs, targets = lists_to_arrays(inputs, "inputs"), lists_to_arrays(targets, "targets")
-    sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves((inputs, targets))}
-    if len(sizes) != 1 or () in sizes:
-        raise ValueError("`inputs` and `targets` must each have one row for each example.")
-
-    def mean_loss(network: Any) -> Array:
-        solutions = sweep(problem, u0, jax.vmap(network)(inputs))
-        solved = solutions.success
-        # A masked NaN would still reach the gradient, so `loss` never sees a failed example.
-        rows = jnp.where(solved, jnp.arange(len(solved)), jnp.argmax(solved))
-        losses = jax.vmap(loss)(*take((solutions, jax.tree.map(jnp.asarray, targets)), rows))
-        if losses.shape != solved.shape:
-            raise ValueError(f"`loss` must return a scalar, not shape {losses.shape[1:]}.")
-        return jnp.mean(losses, where=solved)
-
-    return _descend(mean_loss, network, optimiser or optax.adam(1e-2), steps)
+    return weights, losses
 
 
 class WarmStart(eqx.Module):

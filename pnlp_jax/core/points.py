@@ -129,7 +129,13 @@ class Solution(Points):
     def _details(self) -> list[str]:
         success = np.asarray(self.success)
         lines = _describe_batch(self, success) if success.ndim else super()._details()
-        return lines + [Status(code).advice for code in np.unique(self.status) if code]
+        lines += [Status(code).advice for code in np.unique(self.status) if code]
+        failed = ~success & (np.asarray(self.status) != Status.INTERRUPTED)
+        if success.ndim and failed.any():
+            row = ", ".join(map(str, np.argwhere(failed)[0]))
+            call = f"pn.explain(problem, u0, solutions[{row}].alpha)"
+            lines.append(f"Row {row} is the first that failed. To see why: {call}")
+        return lines
 
 
 def point_fields(

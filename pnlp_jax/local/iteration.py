@@ -26,6 +26,7 @@ from .active_set import Iterate
 from .certificate import kkt_residual
 from .inertia import Convexified, convexify
 from .interior import Equations
+from .log import Method, Visit
 from .polish import Polish
 from .retreat import retreat
 from .state import RUNNING, UNPROVEN, State
@@ -37,7 +38,8 @@ _REFINEMENTS = 30
 
 def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
     """Lanes that are not `live` stay as they are, and prolong no inner loop."""
-    point, lin = _linearise(nlp, state)
+    point = _current_point(nlp, state)
+    lin = nlp.linearise(point.x, point.y)
     is_finite = keeping_loop_apart(lin.is_finite())
     return either(
         is_finite,
@@ -68,10 +70,25 @@ def _step(
     return replace(moved, factor=state.factor, last_finite_x=point.x, setbacks=nlp.full(0))
 
 
-def _linearise(nlp: Instance, state: State) -> tuple[Iterate, Linearisation]:
+def visit_of(nlp: Instance, before: State, after: State) -> Visit:
+    """What a log keeps of a step."""
+    point, is_inside = _current_point(nlp, before), ~before.is_polishing
+    method = jnp.where(is_inside, Method.BARRIER, Method.NEWTON)
+    is_finite = jnp.all(after.last_finite_x == point.x) & (after.setbacks == 0)
+    return Visit(
+        jnp.where(is_finite, method, Method.RETREAT),
+        point.x,
+        point.y,
+        after.outcome.residual,
+        after.units.scale,
+        jnp.where(is_inside & is_finite, after.barrier.problem.barrier, 0.0),
+        jnp.where(after.last_shift == before.last_shift, 0.0, after.last_shift),
+    )
+
+
+def _current_point(nlp: Instance, state: State) -> Iterate:
     inner = replace(Iterate.at(nlp, state.barrier.point.x), y=state.barrier.point.y)
-    point = select(state.is_polishing, state.polish.point, inner)
-    return point, nlp.linearise(point.x, point.y)
+    return select(state.is_polishing, state.polish.point, inner)
 
 
 def _measure_scales(

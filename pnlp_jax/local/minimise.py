@@ -20,7 +20,8 @@ from ..model.instance import Instance
 from . import interior
 from .active_set import Outcome
 from .barrier import Barrier
-from .iteration import iterate
+from .iteration import iterate, visit_of
+from .log import Log
 from .probe import Escape, probe
 from .state import RUNNING, UNPROVEN, State
 
@@ -46,17 +47,22 @@ class Search(eqx.Module):
     goes_on: Array
     is_unproven: Array
     may_restart: Array
+    log: Log | None
 
     @classmethod
-    def at(cls, nlp: Instance, x0: Array, limits: Limits) -> "Search":
+    def at(cls, nlp: Instance, x0: Array, limits: Limits, log: Log | None = None) -> "Search":
         state, no = State.at(nlp, x0, limits.reach, kkt.blank_factor(nlp)), nlp.full(False)
         kinds = x0.dtype, jnp.int32, jnp.int32, x0.dtype
         limits = Limits(*map(jnp.asarray, limits, kinds))
-        return cls(x0, limits, state, state.outcome, nlp.full(0), state.outcome, ~no, no, no)
+        return cls(x0, limits, state, state.outcome, nlp.full(0), state.outcome, ~no, no, no, log)
 
 
 def minimise(nlp: Instance, x0: Array, limits: Limits) -> Outcome:
-    return run_to_end(nlp, _begin(nlp, x0, limits)).result
+    return search_from(nlp, x0, limits).result
+
+
+def search_from(nlp: Instance, x0: Array, limits: Limits, log: Log | None = None) -> Search:
+    return run_to_end(nlp, _begin(nlp, x0, limits, log))
 
 
 def run_to_end(nlp: Instance, search: Search) -> Search:
@@ -81,19 +87,23 @@ def step(nlp: Instance, search: Search, live: Array, some: Callable[[Array], Ins
 
 
 @kernel
-def _begin(nlp: Instance, x0: Array, limits: Limits) -> Search:
-    return Search.at(nlp, x0, limits)
+def _begin(nlp: Instance, x0: Array, limits: Limits, log: Log | None) -> Search:
+    return Search.at(nlp, x0, limits, log)
 
 
 @kernel
 def _run(nlp: Instance, search: Search) -> Search:
-    def is_running(state: State) -> Array:
-        return (state.outcome.status == RUNNING) & (state.outcome.steps < search.limits.max_steps)
+    def is_running(carry: tuple[State, Log | None]) -> Array:
+        outcome = carry[0].outcome
+        return (outcome.status == RUNNING) & (outcome.steps < search.limits.max_steps)
 
-    def one_step(state: State) -> State:
-        return iterate(nlp, search.limits.tol, state, nlp.full(True))
+    def one_step(carry: tuple[State, Log | None]) -> tuple[State, Log | None]:
+        before, log = carry
+        after = iterate(nlp, search.limits.tol, before, nlp.full(True))
+        return after, log and log.noting(nlp, visit_of(nlp, before, after))
 
-    return _reviewed(nlp, search, jax.lax.while_loop(is_running, one_step, search.state))
+    state, log = jax.lax.while_loop(is_running, one_step, (search.state, search.log))
+    return _reviewed(nlp, replace(search, log=log), state)
 
 
 @kernel

@@ -26,6 +26,7 @@ from .active_set import Iterate
 from .inertia import convexify
 from .interior import Interior
 from .line_search import longest_step
+from .log import Method, Visit
 
 _PUSH = 0.03  # the first gaps and duals are at least this share of their scales
 _MOST_PUSH = 0.3
@@ -125,6 +126,14 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     return Path(
         moved, counts & (lead > 0), last_shift, state.steps + 1, strikes, is_cramped, is_ripe
     )
+
+
+def visit_of(nlp: Instance, state: Path, lengths: Array) -> Visit:
+    """What a log keeps of a step."""
+    point = state.point
+    scale = measure_scale(point.x, point.y, nlp.linearise(point.x, point.y), lengths)
+    barrier = _mean_product(nlp, point.gaps, point.duals) * (state.steps > 0)
+    return Visit(Method.PATH, point.x, point.y, jnp.nan, scale, barrier)
 
 
 def _pushed_inside(

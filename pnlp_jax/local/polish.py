@@ -57,7 +57,10 @@ def equations(
     point = state.point
     value, exact = smoothing.smoothed(nlp, point, lin.value), smoothing.weights(nlp, point)
     forces = jnp.where(point.side == 0, value.gradient, 0.0) * scale.x / scale.f
-    error = jnp.maximum(largest(forces), largest(jnp.where(point.active, value.c, 0.0) / scale.c))
+    rows = jnp.abs(jnp.where(point.active, value.c, 0.0)) / scale.c
+    if nlp.is_smoothed:  # a soft row is mended by a small change of its multiplier
+        rows /= jnp.maximum(jnp.where(point.active, exact.softness, 0) * scale.f / scale.c**2, 1)
+    error = jnp.maximum(largest(forces), largest(rows))
     damping = _MULTIPLIER_DAMPING * error * scale.c / scale.f * scale.c
     shift = _STEP_DAMPING * error + Tolerances.of(error.dtype).least_shift
     weights = replace(exact, softness=exact.softness + damping)

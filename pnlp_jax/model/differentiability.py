@@ -41,8 +41,9 @@ def _failure(program: Program) -> Exception | None:
         return jax.jvp(jax.grad(total), (x,), (x,))[1]
 
     *given, x, alpha = map(jaxprs.shape_of, program.jaxpr.invars)
+    several = jax.ShapeDtypeStruct((2, *x.shape), x.dtype)  # as sweeps and the probe take them
     try:
-        trace_lazy_parts(jaxprs.trace(curvature, given, x, alpha))
+        trace_lazy_parts(jaxprs.trace(jax.vmap(curvature, (None, 0, None)), given, several, alpha))
     except Exception as error:
         return error
     return None

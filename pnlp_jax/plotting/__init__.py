@@ -13,11 +13,13 @@ from ..core.points import Points, Solution
 from ..curves.curve import Curve
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..diagnosis.explain import Explanation
 from ..manifold.result import Atlas
 from . import applications
 from .atlases import plot_atlas
 from .bilevels import plot_bilevel
 from .curves import plot_curve, plot_diagram, plot_homotopy
+from .explanations import plot_explanation
 from .sweeps import plot_sweep
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 
 _PAINTERS: dict[type, Callable[..., "Axes"]] = {
     Solution: plot_sweep,
+    Explanation: plot_explanation,
     Curve: plot_curve,
     Diagram: plot_diagram,
     Homotopy: plot_homotopy,

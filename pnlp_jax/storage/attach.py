@@ -20,6 +20,7 @@ from ..core.points import Points
 from ..curves.curve import Curve
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..diagnosis.explain import Explanation
 from ..fileformat.codec import Detached
 from ..manifold.result import Atlas
 from ..model.checks import require_float64
@@ -29,7 +30,7 @@ from ..model.problem import Problem
 
 RESULTS = (
     *(Points, Curve, Diagram, Homotopy, Atlas, BilevelSolution),
-    *(ParetoFront, Minimax, Adequacy, Controller, WarmStart),
+    *(ParetoFront, Minimax, Adequacy, Controller, WarmStart, Explanation),
 )
 _SAMPLES = 16
 
@@ -97,6 +98,8 @@ def attach(result: Any, problem: Any, values: np.ndarray | None) -> Any:
         return result
     if not isinstance(problem, Problem):
         raise Mismatch(f"it needs a Problem, but `problem` is a {type(problem).__name__}.")
+    if isinstance(result, Explanation):
+        return replace(result, solution=attach(result.solution, problem, values))
     systems = _nodes(result, System)
     if isinstance(result, Points | Homotopy):
         points = result if isinstance(result, Points) else result.points

@@ -16,6 +16,8 @@ from ..core.status import Status
 from ..curves.curve import Curve, SingularPoints
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..diagnosis.explain import Explanation
+from ..local.log import COLUMNS, Method
 from ..manifold.result import Atlas
 from ..model.model import Layout
 from .names import distinct
@@ -48,6 +50,10 @@ def table(result: Any) -> Columns:
             )
         case Homotopy():
             return _of_points(result.points, on_ball=np.asarray(result.on_ball))
+        case Explanation():
+            names = "step", *COLUMNS
+            columns = {name: np.asarray(result.history[name]) for name in names}
+            return columns | {"method": _words(columns["method"], Method)}
         case Atlas():
             return _of_points(result.points)
         case ParetoFront():

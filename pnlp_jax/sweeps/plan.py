@@ -12,6 +12,8 @@ _MAX_SLOPES = 16  # with more parameters, a neighbour's solution is used without
 _LARGEST_IN_LANES = 16  # of unrelated dense quadratic programs, which only factorise
 _IN_TURN = 32
 _RECORD_VECTORS = 4
+# Progress and Ctrl-C come between chunks. Each solves anchors anew, so it must not be tiny.
+_ENTRIES_OF_CHUNK, _LEAST_CHUNK = 2**25, 256
 
 
 class Plan(NamedTuple):
@@ -43,8 +45,10 @@ class Plan(NamedTuple):
 
 
 def rows_that_fit(rows: Rows, related: bool) -> int:
-    """The most that one pool may keep records of."""
+    """The most that one pool may keep records of, and a CPU solves in some seconds."""
     model, d = rows.shared.model, rows.own.alpha.shape[1]
     vectors = _RECORD_VECTORS + Plan.of(rows, related).slopes
     numbers = vectors * (2 * model.layout.variables + model.layout.constraints) + 2 * d
-    return fitting(model, 2 * (numbers + rows.own_matrices * model.matrix_entries))
+    fit = fitting(model, 2 * (numbers + rows.own_matrices * model.matrix_entries))
+    brief = max(_ENTRIES_OF_CHUNK // model.matrix_entries, _LEAST_CHUNK)
+    return min(fit, brief) if devices.is_cpu() else fit

@@ -15,6 +15,7 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.trees import is_traced, replace, take
 from ..local.active_set import Iterate, Outcome
+from ..local.log import Log
 from ..local.minimise import Limits
 from ..model.rows import Rows
 from . import neighbours, stages
@@ -34,8 +35,20 @@ def solve_chunk(
     `related` rows have one guess, and start from each other's solutions. Else each has its own.
     Outside `jit`, a method is compiled only once a row needs it.
     """
-    job, pool = _begin(rows, guess, wanted, limits, plan=Plan.of(rows, related))
+    job, pool = _begin(rows, guess, wanted, limits, None, plan=Plan.of(rows, related))
+    return _results(job.neighbours, _worked_off(job, pool))
 
+
+def solve_row(
+    rows: Rows, guess: Array | Iterate, limits: Limits, log: Log | None
+) -> tuple[Outcome, Log | None]:
+    """The same for a single row."""
+    job, pool = _begin(rows, guess, 1, limits, log, plan=Plan.of(rows, False))
+    pool = _worked_off(job, pool)
+    return _only_result(pool), pool.log
+
+
+def _worked_off(job: Job, pool: Pool) -> Pool:
     def advance(pool: Pool) -> Pool:
         if job.has_warm_starts:
             pool = control.only_if(pool.due.corrector, functools.partial(_correct, job), pool)
@@ -43,12 +56,18 @@ def solve_chunk(
         return control.only_if(pool.due.full, functools.partial(_solve_in_full, job), pool)
 
     # Each pass takes rows to a later stage, and only one retry takes any back, so this ends.
-    return _results(job.neighbours, control.repeat(lambda pool: pool.due.any, advance, pool))
+    return control.repeat(lambda pool: pool.due.any, advance, pool)
 
 
 @functools.partial(kernel, static=("plan",))
 def _begin(
-    rows: Rows, guess: Array | Iterate, wanted: ArrayLike, limits: Limits, *, plan: Plan
+    rows: Rows,
+    guess: Array | Iterate,
+    wanted: ArrayLike,
+    limits: Limits,
+    log: Log | None,
+    *,
+    plan: Plan,
 ) -> tuple[Job, Pool]:
     count = len(rows)
     turn = jnp.arange(count, dtype=jnp.int32)
@@ -73,7 +92,7 @@ def _begin(
     stage = jnp.where(order < wanted, Stage.WAITING, Stage.FAILED).astype(jnp.int32)
     ledger = Table.of(Ledger(stage, turn, 0 * turn), jnp.int32)
     zero = jnp.int32(0)
-    pool = Pool(records, ledger, zero, zero, zero, zero > 0, stages.Due.of(stage))
+    pool = Pool(records, ledger, zero, zero, zero, zero > 0, stages.Due.of(stage), log)
     return job, _scheduled(job, pool)
 
 
@@ -141,3 +160,8 @@ def _admitted(job: Job, pool: Pool, ledger: Ledger, row: Array) -> tuple[Array, 
 def _results(near: Neighbours | None, pool: Pool) -> Outcome:
     outcome = replace(pool.records.whole().outcome, steps=pool.ledger.whole().steps)
     return outcome if near is None else take(outcome, neighbours.inverse(near.order))
+
+
+@kernel
+def _only_result(pool: Pool) -> Outcome:
+    return take(_results(None, pool), 0)

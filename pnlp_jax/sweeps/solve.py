@@ -1,15 +1,18 @@
 """One local minimiser."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
-from ..backend.trees import is_traced, take
+from ..backend.trees import is_traced
 from ..core.points import Solution
 from ..core.tolerances import Tolerances
 from ..local.active_set import Iterate, Outcome
-from ..local.minimise import MAX_STEPS, Limits, minimise
+from ..local.log import Log
+from ..local.minimise import MAX_STEPS, Limits, search_from
 from ..local.sensitivity import present, without_derivatives
 from ..model.checks import require_positive
 from ..model.instance import Instance
@@ -17,7 +20,7 @@ from ..model.model import Model
 from ..model.problem import Problem
 from ..model.rows import Rows
 from .guesses import prepare_with_guess
-from .pool import solve_chunk
+from .pool import solve_chunk, solve_row
 
 
 def solve(
@@ -69,24 +72,23 @@ def solve(
 def solve_one(model: Model, guess: Array | Iterate, alpha: Array, limits: Limits) -> Outcome:
     """On flat vectors. Under `vmap` the calls become the rows of one pool."""
     arguments = model, guess, alpha, limits
-    return _traced(*arguments) if is_traced(arguments) else _alone(*arguments)
+    return _traced(*arguments) if is_traced(arguments) else solve_alone(*arguments)[0]
 
 
-def _alone(model: Model, guess: Array | Iterate, alpha: Array, limits: Limits) -> Outcome:
+def solve_alone(
+    model: Model, guess: Array | Iterate, alpha: Array, limits: Limits, log: Log | None = None
+) -> tuple[Outcome, Any]:
+    """Also the `log` with this run's steps, if one is given."""
     rows = Rows.of(model, alpha[None])
     if isinstance(guess, Iterate) or rows.is_quadratic:
-        return _first(solve_chunk(rows, guess, 1, limits, related=False))
-    return minimise(Instance.of(model, alpha), guess, limits)
-
-
-@kernel
-def _first(outcome: Outcome) -> Outcome:
-    return take(outcome, 0)
+        return solve_row(rows, guess, limits, log)
+    search = search_from(Instance.of(model, alpha), guess, limits, log)
+    return search.result, search.log
 
 
 @jax.custom_batching.custom_vmap
 def _traced(model: Model, guess: Array | Iterate, alpha: Array, limits: Limits) -> Outcome:
-    return kernel(_alone)(model, guess, alpha, limits)
+    return kernel(solve_alone)(model, guess, alpha, limits)[0]
 
 
 @_traced.def_vmap

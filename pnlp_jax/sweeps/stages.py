@@ -1,6 +1,7 @@
 """The methods of a `pool`, each run on all rows that wait for it."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from ..backend.trees import replace, select
 from ..core.status import Status
 from ..local import active_set, corrector, minimise, path
 from ..local.active_set import Iterate, Outcome
+from ..local.log import Log, Method, Visit
 from ..local.minimise import Limits, Search
 from ..local.path import Path
 from ..model.instance import Instance
@@ -125,6 +127,10 @@ class Pool(eqx.Module):
     latest: Array  # a solved row, for those that have no solved relative
     has_retried: Array
     due: Due
+    log: Log | None  # of a pool with one row
+
+    def logging(self, nlp: Instance, visit: Callable[[], Visit]) -> "Pool":
+        return self if self.log is None else replace(self, log=self.log.noting(nlp, visit()))
 
     def stages(self) -> Array:
         return self.ledger.whole().stage
@@ -182,6 +188,10 @@ def correct(job: Job, pool: Pool) -> Pool:
         predicts = 2 * row <= len(rows) if job.plan.slopes else None
         start = lane.point.on_bounds(nlp) if nlp.own.bounds else lane.point
         found = corrector.correct(nlp, start, lengths, limits.tol, busy, predicts)
+        end = found.outcome
+        pool = pool.logging(
+            nlp, lambda: Visit(Method.NEWTON, end.point.x, end.point.y, end.residual)
+        )
         solved = (found.outcome.status == Status.SUCCESS) & (lane.walk.goal >= 1)
         walk, point, gives_up = lane.walk.after(found, may_retreat=entry.stage == Stage.NEIGHBOUR)
         is_late = entry.steps >= limits.max_steps
@@ -236,6 +246,7 @@ def follow_path(job: Job, pool: Pool) -> Pool:
     def step(pool: Pool, lane: _Following, row: Array, busy: Array) -> tuple:
         nlp, entry = job.rows.at(row), lane.entry._replace(steps=lane.entry.steps + 1)
         moved = path.step(nlp, lane.path, lane.lengths, busy)
+        pool = pool.logging(nlp, lambda: path.visit_of(nlp, lane.path, lane.lengths))
         is_late = entry.steps >= job.limits_at(row).max_steps
         ends, is_ripe = moved.is_ripe | moved.has_failed | is_late, moved.is_ripe & ~is_late
         after = entry._replace(stage=jnp.where(is_ripe, Stage.FINISH, first_of_full(entry, row)))
@@ -270,7 +281,7 @@ def solve_in_full(job: Job, pool: Pool, lanes: int) -> Pool:
             # Two starts that both end infeasible are evidence enough.
             has_another = is_near | (earlier.status == Status.INFEASIBLE) & (entry.parent != row)
             limits = limits._replace(restarts=jnp.where(has_another, 0, limits.restarts))
-        return _Solving(entry, Search.at(nlp, x, limits))
+        return _Solving(entry, Search.at(nlp, x, limits, pool.log))
 
     def step(pool: Pool, lane: _Solving, row: Array, busy: Array) -> tuple:
         nlp, entry = job.rows.at(row), lane.entry
@@ -278,6 +289,7 @@ def solve_in_full(job: Job, pool: Pool, lanes: int) -> Pool:
             search = minimise.step(nlp, lane.search, busy, lambda k: job.rows.at(row[k]))
         else:
             search = minimise.run_to_end(nlp, lane.search)
+        pool = replace(pool, log=search.log)
         result, ends = search.result, busy & ~search.goes_on
         # On a convex problem no other start can change this verdict.
         is_final = (entry.stage == Stage.FULL) | job.is_convex(row) & (

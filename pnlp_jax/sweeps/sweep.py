@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.devices import Devices, checked_devices, default_device, split_over
 from ..backend.kernel import is_outermost, kernel
-from ..backend.trees import is_traced, take
+from ..backend.progress import progress_bar
+from ..backend.trees import is_traced, replace, take
+from ..core.classification import Kind
 from ..core.points import Solution
+from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..local.active_set import Iterate, Outcome
 from ..local.minimise import MAX_STEPS, Limits
@@ -60,6 +64,7 @@ def sweep(
     max_steps: int = MAX_STEPS,
     chunk_size: int = 16384,
     devices: Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Find a local minimiser for each row of `alphas`, far faster than `solve` for each.
 
@@ -68,7 +73,8 @@ def sweep(
     scattered in any order. A point that fails has its own status and affects no other.
 
     Where a problem has several local minimisers, a point gets the one that its neighbour leads
-    to, which need not be the lowest. Derivatives are as for `solve`.
+    to, which need not be the lowest. Derivatives are as for `solve`. Outside `jit`, Ctrl-C keeps
+    the chunks that are finished, and the other points get the status `INTERRUPTED`.
 
     Args:
         problem: What to minimise.
@@ -81,9 +87,10 @@ def sweep(
         tol: As for `solve`.
         max_steps: The most Hessians for each call of the full solver.
         chunk_size: The most points worked on together, which bounds the working memory. Fewer
-            are taken if so many would not fit the device.
+            are taken if so many would not fit the device, or keep a CPU busy for long.
         devices: Those over which the chunks are split; by default, all of this host's. Give
             ``jax.devices()`` to span all hosts, each of which must make the same call.
+        progress: Show a progress bar over the chunks. By default, only in a terminal or notebook.
 
     Example:
         >>> problem = pn.Problem(lambda u, a: (u - a) ** 2, upper=1.0)
@@ -107,8 +114,9 @@ def sweep(
     shared, options = _Shared(model, guess, limits), _Options(related, chunk_size, used)
     if count <= chunk_size * len(used):
         return _solve_slab(shared, batch, options)
-    by_slabs = _scan_slabs if is_traced((shared, batch)) or not is_outermost() else _loop_slabs
-    return with_whole_alpha(model, by_slabs(shared, batch, options=options))
+    if is_traced((shared, batch)) or not is_outermost():
+        return with_whole_alpha(model, _scan_slabs(shared, batch, options=options))
+    return with_whole_alpha(model, _loop_slabs(shared, batch, options, progress))
 
 
 def _are_apart(rows: Rows) -> bool:
@@ -176,13 +184,24 @@ def _arrays_of_slab(shared: _Shared, batch: _Batch, *, options: _Options) -> Sol
     return with_arrays_only(shared.model, batch.alphas, _search(shared, batch, options))
 
 
-def _loop_slabs(shared: _Shared, batch: _Batch, *, options: _Options) -> Solution:
+def _loop_slabs(
+    shared: _Shared, batch: _Batch, options: _Options, progress: bool | None
+) -> Solution:
     """Write each slab straight into the result, so that nothing else grows with the sweep."""
     count, order = len(batch.alphas), np.asarray(_order(batch.alphas, related=options.related))
     (starts, size), whole = _slabs(count, options), None
-    for index in (order[start : start + size] for start in starts):
-        slab = _arrays_of_slab(shared, take(batch, index), options=options)
-        whole = jax.block_until_ready(_filled(whole, slab, index, count=count))
+    try:
+        with progress_bar(progress, "points", count) as bar:
+            for start in starts:
+                index = order[start : start + size]
+                slab = _arrays_of_slab(shared, take(batch, index), options=options)
+                whole = _filled(whole, jax.block_until_ready(slab), index, count=count)
+                bar.update(int(start) + size - bar.n)
+    except KeyboardInterrupt:
+        if whole is None:
+            raise
+        every = jax.tree.leaves(shared.model.layout.alpha.unpack(jnp.asarray(batch.alphas)))
+        whole = replace(whole, alpha=list(filter(eqx.is_array, every)))
     return cast(Solution, whole)
 
 
@@ -200,16 +219,21 @@ def _scan_slabs(shared: _Shared, batch: _Batch, *, options: _Options) -> Solutio
         return _filled(whole, slab, index, count=count), None
 
     shape = jax.eval_shape(lambda: solve(shared, take(batch, order[:size]), options=options))
-    return jax.lax.scan(add, _zeros(shape, count), jnp.asarray(starts))[0]
+    return jax.lax.scan(add, _unsolved(shape, count), jnp.asarray(starts))[0]
 
 
-def _zeros(slab: Solution, count: int) -> Solution:
-    return jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), slab)
+def _unsolved(slab: Solution, count: int) -> Solution:
+    def blank(part: Array) -> Array:
+        value = jnp.nan if jnp.issubdtype(part.dtype, jnp.floating) else 0
+        return jnp.full((count, *part.shape[1:]), value, part.dtype)
+
+    rows = jax.tree.map(blank, slab)
+    return replace(rows, status=rows.status + Status.INTERRUPTED, kind=rows.kind + Kind.SINGULAR)
 
 
 @functools.partial(kernel, static=("count",), donated=0)
 def _filled(whole: Solution | None, slab: Solution, index: ArrayLike, *, count: int) -> Solution:
-    whole = _zeros(slab, count) if whole is None else whole
+    whole = _unsolved(slab, count) if whole is None else whole
     return jax.tree.map(
         lambda all_, part: all_.at[index].set(part, unique_indices=True), whole, slab
     )

@@ -1,0 +1,1 @@
+"""One solve, recorded, and what went wrong in it."""
