@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from ..backend.trees import lists_to_arrays, select, take
 from ..model.checks import require_positive
 from ..model.compile import prepare
-from ..model.model import Layout
+from ..model.layout import Layout
 from ..model.problem import Problem
 from ..sweeps.sweep import sweep
 

@@ -105,7 +105,7 @@ def train_through(
         s = smoothing(step) if callable(smoothing) else smoothing
         return sweep(problem, u0, alphas, guesses=guesses, smoothing=s, progress=False)
 
-    def train(weights: Any, examples: tuple, batches: Array | None, latest: Any) -> tuple:
+    def train(weights: Any, examples: tuple, batches: Any, latest: Any) -> tuple:
         def update(last: _Progress, turn: tuple) -> tuple[_Progress, tuple]:
             step, rows = turn[0], slice(None) if batches is None else turn[1]
             (inputs, targets), guesses = take((examples, last.latest), rows)
@@ -130,8 +130,8 @@ def train_through(
     weights, losses, failed = kernel(train)(weights, examples, batches, latest)
     if not is_traced(failed) and failed.any():
         logging.getLogger("pnlp_jax").warning(
-            f"{int(failed.sum())} solves failed, in {int((failed > 0).sum())} of {steps} steps, and "
-            "were left out of the loss. If they are infeasible, `pn.soften` gives them a gradient."
+            f"{int(failed.sum())} solves, in {int((failed > 0).sum())} of {steps} steps, failed "
+            "and were left out. If they are infeasible, `pn.soften` gives them a gradient."
         )
     return Training(eqx.combine(weights, rest), losses, failed)
 

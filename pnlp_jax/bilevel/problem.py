@@ -11,7 +11,8 @@ from jaxtyping import Array, PyTree
 from ..backend.trees import Packing, joined, replace
 from ..model.calls import call_constraints, call_objective
 from ..model.checks import checked_guess
-from ..model.model import Layout, Model
+from ..model.layout import Layout
+from ..model.model import Model
 from ..model.problem import Function, require_functions
 from ..model.program import Program
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend.trees import is_traced, take
-from ..model.model import Layout
+from ..model.layout import Layout
 from .classification import Kind
 from .status import Status
 

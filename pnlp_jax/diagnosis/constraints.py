@@ -1,19 +1,21 @@
 """Which constraints conflict, and which depend on each other. Both give indices among the rows,
 the lower bounds and the upper bounds."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
 from ..core.tolerances import Tolerances
 from ..local.active_set import Outcome
-from ..model.model import Layout
+from ..model.layout import Layout
 from .survey import Survey
 
 _FILTER_PASSES = 6
 
 
-def conflicting(layout: Layout, end: Survey, y: np.ndarray) -> np.ndarray:
+def conflicting(layout: Layout, end: Survey, y: Any) -> np.ndarray:
     """At a minimiser of the violation: the violated rows, and the bounds that they press on.
 
     The rows' multipliers weigh their slopes so that these cancel. That is Farkas's certificate,

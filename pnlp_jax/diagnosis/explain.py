@@ -92,7 +92,7 @@ def explain(
     # The cheaper methods and the full solver have `max_steps` each.
     log = Log.empty(jnp.asarray(x0), min(2 * int(max_steps) + 1, _MOST_ROWS))
     outcome, log = jax.device_get(solve_alone(model, guess, flat_alpha, limits, log))
-    rows = log.rows[: log.count]
+    rows = log.rows[: log.filled]
     history = {"step": np.arange(1, len(rows) + 1), **dict(zip(COLUMNS, rows.T, strict=True))}
     history["method"] = history["method"].astype(int)
     conflict, diagnosis = _diagnose(model, x0, flat_alpha, outcome, log, history["method"])
@@ -116,12 +116,13 @@ def _diagnose(
         found.append(f"These cannot hold together: {shorten(conflict, 12)}.")
     elif status == Status.UNBOUNDED:
         found.append(_ray(model, x0, end))
-    elif status != Status.NONFINITE:
-        if tied := names[constraints.dependent(end, outcome)].tolist():
-            found.append(
-                f"These active constraints have dependent gradients: {shorten(tied, 12)}. Their "
-                "multipliers are not unique, or do not exist. Drop any that is redundant."
-            )
+    elif status != Status.NONFINITE and (
+        tied := names[constraints.dependent(end, outcome)].tolist()
+    ):
+        found.append(
+            f"These active constraints have dependent gradients: {shorten(tied, 12)}. Their "
+            "multipliers are not unique, or do not exist. Drop any that is redundant."
+        )
     if status == Status.SUCCESS and outcome.kind == Kind.SINGULAR:
         found.append("Second order does not prove this minimiser strict. Others may tie with it.")
     if status not in (Status.NONFINITE, Status.UNBOUNDED) and not is_at_pole:

@@ -29,7 +29,8 @@ def at_point(model: Model, x: Any, alpha: Any, where: str) -> list[str]:
         return shorten([f"{variable_names(model)[k]} = {x[k]:.6g}" for k in variables])
 
     if (bad := ~np.isfinite(values)).any():
-        text = f"Not finite {where}: {shorten([f'{names[k]} = {values[k]}' for k in np.flatnonzero(bad)])}."
+        entries = [f"{names[k]} = {values[k]}" for k in np.flatnonzero(bad)]
+        text = f"Not finite {where}: {shorten(entries)}."
         if (culprit := find_culprit(model, x, alpha, bad[0])) is None:
             return [f"{text} It comes from a constant in the function."]
         cause = f", at {place(culprit.variables)}" * bool(culprit.variables.size)

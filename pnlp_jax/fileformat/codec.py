@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from ..backend.trees import Packing, is_traced
-from ..model.model import Layout
+from ..model.layout import Layout
 from ..model.program import Program
 
 # Equal arrays up to this size are stored once, as each member of a zip file has an overhead.

@@ -36,7 +36,7 @@ class Visit(NamedTuple):
 
 class Log(NamedTuple):
     rows: Array
-    count: Array
+    filled: Array
     last_x: Array
     first_bad_x: Array  # of the first retreat; NaN if there was none
 
@@ -58,8 +58,8 @@ class Log(NamedTuple):
         measures = value.f, largest(broken), jnp.where(is_bad, jnp.nan, residual)
         row = visit.method, *measures, largest(x - self.last_x), visit.barrier, visit.shift
         return Log(
-            self.rows.at[self.count].set(jnp.array(row, x.dtype), mode="drop"),
-            self.count + 1,
+            self.rows.at[self.filled].set(jnp.array(row, x.dtype), mode="drop"),
+            self.filled + 1,
             x,
             select(is_bad & jnp.isnan(self.first_bad_x).all(), x, self.first_bad_x),
         )

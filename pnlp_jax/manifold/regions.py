@@ -8,7 +8,7 @@ import numpy as np
 from ..continuation.follow import End
 from ..core.classification import Kind
 from ..core.points import describe_active
-from ..model.model import Layout
+from ..model.layout import Layout
 from .complex import Complex
 from .facets import Facets, row_groups
 from .front import Front

@@ -14,7 +14,8 @@ from .bounds import flat_bounds
 from .calls import call_labelled, call_objective
 from .checks import checked_guess, require_problem
 from .differentiability import require_second_derivatives
-from .model import Layout, Model
+from .layout import Layout
+from .model import Model
 from .problem import Problem
 from .program import Program
 from .soft import Penalised, as_written

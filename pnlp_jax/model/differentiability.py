@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
 from . import jaxprs
@@ -31,6 +32,10 @@ def _failure(program: Program) -> Exception | None:
     """Only a few operations lack a derivative, and the rest need not pay for the test."""
     if not jaxprs.holds(program.jaxpr, _CALLBACKS | {"custom_vjp_call", "while"}):
         return None
+    x = program.jaxpr.invars[-2]
+    for loop in filter(_is_checkpointed, program.jaxpr.eqns):
+        if any(v is x for e in jaxprs.needed(program.jaxpr, loop.outvars) for v in e.invars):
+            return NotImplementedError("Equinox's checkpointed loop has only a first derivative.")
 
     def curvature(constants: list, x: Array, alpha: Array) -> Array:
         def total(x: Array) -> Any:
@@ -47,6 +52,16 @@ def _failure(program: Program) -> Exception | None:
     except Exception as error:
         return error
     return None
+
+
+def _is_checkpointed(equation: JaxprEqn) -> bool:
+    """Whether it is or holds that loop of Equinox, whose reverse rule refuses to be batched."""
+    if equation.primitive.name == "custom_jvp_call":
+        return False
+    inner = [e for body in jaxprs_in_params(equation.params) for e in body.eqns]
+    if equation.primitive.name == "custom_vjp_call":
+        return any("checkpointed-no-vjp" in str(e.source_info.name_stack) for e in inner)
+    return any(map(_is_checkpointed, inner))
 
 
 def _cure(program: Program) -> str:

@@ -19,8 +19,9 @@ from ..linalg.dense import Dense
 from ..linalg.matrices import Matrix, Sparse, gather, times, transpose_times, without
 from ..linalg.system import Factor, System
 from . import lanewise
+from .layout import Layout, switched_on
 from .linearisation import Evaluation, Linearisation
-from .model import Direction, Layout, Model, switched_on
+from .model import Direction, Model
 
 
 class Data(NamedTuple):

@@ -17,72 +17,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.kernel import kernel
-from ..backend.trees import Packing, joined, replace
+from ..backend.trees import joined, replace
 from .bounds import MovingBounds
+from .layout import LATER, Layout, switched_on
 from .program import Program
 
 _ASIDE = 0.05  # a share of the box
 _GROWTH = 16
-
-
-def later_field(default: Any) -> Any:
-    """One that a file leaves out where it has its default, as do all files from before it."""
-    return dataclasses.field(default=default, kw_only=True, metadata={"later": True})
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The sizes of a problem, and the way back from flat vectors to the user's pytrees."""
-
-    u: Packing
-    alpha: Packing
-    inequalities: int
-    equalities: int
-    has_bounds: bool
-    row_names: tuple[str, ...] | None = None  # of g, then h, if any has one
-    slacks: int = later_field(0)  # variables after those of u, which no result shows
-
-    @property
-    def row_labels(self) -> list[str]:
-        plain = [f"g[{j}]" for j in range(self.inequalities)]
-        return list(self.row_names or plain + [f"h[{j}]" for j in range(self.equalities)])
-
-    @property
-    def variables(self) -> int:
-        return self.u.size + self.slacks
-
-    @property
-    def may_pin(self) -> bool:
-        return self.has_bounds or self.slacks > 0
-
-    def with_slacks(self, of_u: Any, value: float = 0.0) -> Any:
-        """A vector for all variables. Leading batch axes pass through."""
-        widths = [(0, 0)] * (of_u.ndim - 1) + [(0, self.slacks)]
-        xp: Any = jnp if isinstance(of_u, jax.Array) else np
-        return xp.pad(of_u, widths, constant_values=value) if self.slacks else of_u
-
-    def shown_bounds(self, of_bounds: Any) -> Any:
-        """Of a last axis for all lower bounds and then all upper ones, the part that is shown."""
-        if not self.has_bounds:
-            return of_bounds[..., :0]
-        own = np.arange(self.u.size)
-        return of_bounds[..., np.append(own, self.variables + own)] if self.slacks else of_bounds
-
-    @property
-    def constraints(self) -> int:
-        return self.inequalities + self.equalities
-
-    @property
-    def is_equality(self) -> np.ndarray:
-        return np.arange(self.constraints) >= self.inequalities
-
-
-def switched_on(layout: Layout, c: Array) -> Array:
-    """An inequality at minus infinity holds everywhere, as does a negative constant."""
-    if not layout.inequalities:
-        return c
-    is_equality = layout.is_equality.reshape(-1, *[1] * (c.ndim - 1))
-    return jnp.where((c == -jnp.inf) & ~is_equality, -1.0, c)
 
 
 class Direction(NamedTuple):
@@ -100,8 +41,8 @@ class Model(eqx.Module):
     # Where bounds move, these only show which are finite or equal, and how far apart: see `near`.
     lower: Array
     upper: Array
-    moving: MovingBounds | None = later_field(None)
-    smoothing: Array | None = later_field(None)
+    moving: MovingBounds | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    smoothing: Array | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     def bounds(self, alpha: Array) -> tuple[Array, Array]:
         if self.moving is None:
@@ -184,8 +125,9 @@ class Model(eqx.Module):
             return jax.grad(lagrangian, has_aux=True)(start._replace(x=x), y)
 
         # Second derivatives are symmetric, so a reverse pass gives the same as a forward one.
-        slopes, pull_back, (f, c) = jax.vjp(gradient, x, y, has_aux=True)
-        return (slopes.x, f, c), pull_back(direction)
+        found: tuple = jax.vjp(gradient, x, y, has_aux=True)
+        slopes, pull_back, values = found
+        return (slopes.x, *values), pull_back(direction)
 
     @property
     def dtype(self) -> Any:
@@ -210,5 +152,5 @@ def _for_rows(method: Callable[..., Any], model: Model, alphas: np.ndarray) -> A
 
 
 @functools.partial(kernel, static=("method",))
-def _mapped(model: Model, alphas: Array, *, method: Callable[..., Any]) -> Any:
+def _mapped(model: Model, alphas: Any, *, method: Callable[..., Any]) -> Any:
     return jax.vmap(functools.partial(method, model))(alphas)

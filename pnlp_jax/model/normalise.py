@@ -125,7 +125,9 @@ class _Interpreter:
             goes_on = body(parameters["cond_jaxpr"], *inputs[:first])
             step = body(parameters["body_jaxpr"], *inputs[first:second])
             start = self._carry(inputs[second:])
-            return jax.lax.while_loop(lambda c: goes_on(*c)[0], lambda c: step(*c), start)
+            is_batched = jaxprs.opened(parameters["cond_jaxpr"])[0].outvars[0].aval.shape  # type: ignore[attr-defined]
+            loop: Any = _batched_while if is_batched else jax.lax.while_loop
+            return loop(lambda c: goes_on(*c)[0], lambda c: step(*c), start)
         if name == "cond" and set(parameters) == {"branches"}:
             branches = [body(branch, *inputs[1:]) for branch in parameters["branches"]]
             return jax.lax.switch(self._array(inputs[0]), branches)
@@ -155,6 +157,19 @@ class _Interpreter:
         self._numbers[self._used] = value
         self._used += 1
         return jax.lax.index_in_dim(self._slots, self._used - 1, keepdims=False).astype(value.dtype)
+
+
+def _batched_while(goes_on: Callable[[list], Any], step: Callable[[list], list], start: list) -> list:
+    """Under `vmap` the flag has batch axes, and each entry's part of the carry stops by itself."""
+
+    def masked(carry: list) -> list:
+        flags = goes_on(carry)
+        return [
+            jnp.where(jnp.expand_dims(flags, range(flags.ndim, old.ndim)), new, old)
+            for new, old in zip(step(carry), carry, strict=True)
+        ]
+
+    return jax.lax.while_loop(lambda carry: goes_on(carry).any(), masked, start)
 
 
 class _Done:

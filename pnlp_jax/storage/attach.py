@@ -25,7 +25,8 @@ from ..fileformat.codec import Detached
 from ..manifold.result import Atlas
 from ..model.checks import require_float64
 from ..model.compile import prepare
-from ..model.model import Layout, Model
+from ..model.layout import Layout
+from ..model.model import Model
 from ..model.problem import Problem
 
 RESULTS = (

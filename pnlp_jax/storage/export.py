@@ -19,7 +19,7 @@ from ..curves.homotopy import Homotopy
 from ..diagnosis.explain import Explanation
 from ..local.log import COLUMNS, Method
 from ..manifold.result import Atlas
-from ..model.model import Layout
+from ..model.layout import Layout
 from .names import distinct
 
 Columns = dict[str, np.ndarray]

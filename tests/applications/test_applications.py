@@ -192,7 +192,7 @@ class Gain(eqx.Module):
         return {"target": self.gain * example[0], "floor": example[1]}
 
 
-def test_training_recovers_a_gain_despite_failed_examples():
+def test_training_recovers_a_gain_despite_failed_examples(caplog):
     problem = pn.Problem(
         lambda u, a: (u - a["target"]) ** 2, g=lambda u, a: a["floor"] - u, upper=1.0
     )
@@ -205,9 +205,12 @@ def test_training_recovers_a_gain_despite_failed_examples():
             lambda solution, seen: (solution.u - seen) ** 2,
             steps=60,
             optimiser=optax.sgd(2.0),
+            warm_start=False,
         )
 
-    network, losses = train(np.where(np.arange(8) == 0, 2.0, -1.0))
+    network, losses = result = train(np.where(np.arange(8) == 0, 2.0, -1.0))
+    assert result.failed.tolist() == [1] * 60
+    assert "60 solves, in 60 of 60 steps, failed" in caplog.text
     assert network.gain == pytest.approx(1.5, abs=1e-4)
     assert losses[-1] < 1e-6 * losses[0]
     network, losses = train(np.full(8, 2.0))
@@ -242,6 +245,10 @@ def test_warm_start_learns_values_and_slopes():
         (lambda: pn.minimax(max, 0.0, 0.0, (0, 1)), "`problem`"),
         (lambda: pn.adequacy(examples.well(), 0.0, 0.0, (0, 1), scale=0), "`scale`"),
         (lambda: pn.train_through(abs, examples.well(), 0.0, [1.0], [1.0, 2], max), "one row"),
+        (
+            lambda: pn.train_through(abs, examples.well(), 0.0, [1.0], [1.0], max, batch_size=0.5),
+            "`batch_size`",
+        ),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pnlp_jax as pn
 from pnlp_jax.backend.trees import Packing, replace
-from pnlp_jax.model.model import Layout
+from pnlp_jax.model.layout import Layout
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "version_1"
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from tqdm.auto import tqdm
 
 import pnlp_jax as pn
 
@@ -36,6 +37,31 @@ def test_duplicates_and_new_values_compile_nothing(disc, compilations):
         solution = pn.sweep(disc, np.ones(2), np.tile([3.0, 4.0], (7, 1)))
     assert compiled == []
     assert_allclose(solution.u, np.tile([0.6, 0.8], (7, 1)))
+
+
+def test_a_printed_sweep_points_to_its_first_failure(disc):
+    targets = np.ones((7, 2))
+    targets[[2, 5]] = np.nan
+    text = repr(pn.sweep(disc, np.zeros(2), targets))
+    assert "5 success, 2 nonfinite" in text
+    assert "pn.explain(problem, u0, solutions[2].alpha)" in text
+
+
+def test_ctrl_c_keeps_the_finished_chunks(disc, monkeypatch, capsys):
+    targets, updates = np.random.default_rng(0).normal(size=(64, 2)), iter([None])
+
+    def update(bar, count):
+        if next(updates, KeyboardInterrupt):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(tqdm, "update", update)
+    solution = pn.sweep(disc, np.zeros(2), targets, chunk_size=16, progress=True)
+    done = np.asarray(solution.success)
+    assert done.sum() == 32
+    assert np.all(solution.status[~done] == pn.Status.INTERRUPTED)
+    assert_allclose(solution.u, np.where(done[:, None], onto_disc(targets), np.nan), atol=1e-9)
+    assert_allclose(solution.alpha, targets)
+    assert "/64" in capsys.readouterr().err
 
 
 def test_bad_rows_spoil_neither_values_nor_gradients(disc):

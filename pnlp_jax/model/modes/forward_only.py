@@ -38,7 +38,7 @@ def with_reverse_mode(closed: Any, convert: Convert) -> Any:
     run_head = _by_jacobian(head, convert)
 
     def run(*arguments: Array) -> list:
-        values = dict(zip(inputs, [*consts, *arguments], strict=True))
+        values: dict = dict(zip(inputs, [*consts, *arguments], strict=True))
         values.update(zip(head.outvars, run_head(*map(values.get, head.invars)), strict=True))
         return jax.core.eval_jaxpr(tail, (), *map(values.get, tail.invars))
 

@@ -1,0 +1,70 @@
+"""What a flat vector's entries stand for."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..backend.trees import Packing
+
+# Marks a field that a file leaves out where it has its default, as do all files from before it.
+LATER = {"later": True}
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The sizes of a problem, and the way back from flat vectors to the user's pytrees."""
+
+    u: Packing
+    alpha: Packing
+    inequalities: int
+    equalities: int
+    has_bounds: bool
+    row_names: tuple[str, ...] | None = None  # of g, then h, if any has one
+    # Variables after those of u, which no result shows.
+    slacks: int = dataclasses.field(default=0, kw_only=True, metadata=LATER)
+
+    @property
+    def row_labels(self) -> list[str]:
+        plain = [f"g[{j}]" for j in range(self.inequalities)]
+        return list(self.row_names or plain + [f"h[{j}]" for j in range(self.equalities)])
+
+    @property
+    def variables(self) -> int:
+        return self.u.size + self.slacks
+
+    @property
+    def may_pin(self) -> bool:
+        return self.has_bounds or self.slacks > 0
+
+    def with_slacks(self, of_u: Any, value: float = 0.0) -> Any:
+        """A vector for all variables. Leading batch axes pass through."""
+        widths = [(0, 0)] * (of_u.ndim - 1) + [(0, self.slacks)]
+        xp: Any = jnp if isinstance(of_u, jax.Array) else np
+        return xp.pad(of_u, widths, constant_values=value) if self.slacks else of_u
+
+    def shown_bounds(self, of_bounds: Any) -> Any:
+        """Of a last axis for all lower bounds and then all upper ones, the part that is shown."""
+        if not self.has_bounds:
+            return of_bounds[..., :0]
+        own = np.arange(self.u.size)
+        return of_bounds[..., np.append(own, self.variables + own)] if self.slacks else of_bounds
+
+    @property
+    def constraints(self) -> int:
+        return self.inequalities + self.equalities
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.constraints) >= self.inequalities
+
+
+def switched_on(layout: Layout, c: Array) -> Array:
+    """An inequality at minus infinity holds everywhere, as does a negative constant."""
+    if not layout.inequalities:
+        return c
+    is_equality = layout.is_equality.reshape(-1, *[1] * (c.ndim - 1))
+    return jnp.where((c == -jnp.inf) & ~is_equality, -1.0, c)
