@@ -108,6 +108,7 @@ UNFINISHED = {  # calls that take a checkpoint, and a budget that cuts each shor
 }
 _RUNS = {
     "Solution": (portfolio, lambda p: pn.sweep(p, np.ones(3) / 3, RETURNS)),
+    "Explanation": (well, lambda p: pn.explain(p, 1.0, 0.1)),
     "Points": (disc, lambda p: result("Atlas").at([0.6, 0.8])),
     "Curve": (well, lambda p: pn.trace(p, 1.0, 0.0, (-1.0, 1.0))),
     "Diagram": (well, lambda p: pn.explore(p, 1.0, 0.1, (-0.2, 0.2))),

@@ -88,7 +88,8 @@ class System(eqx.Module):
 
     def join(self, x: Any, y: Any, z: Any, lam0: Any, alpha: Any) -> Any:
         xp = _module_of(x, y, z, lam0, alpha)
-        return xp.concatenate([x, y, z, xp.asarray(lam0)[..., None], alpha], axis=-1)
+        parts = [x, y, z, xp.asarray(lam0)[..., None], alpha]
+        return np.concatenate(parts, axis=-1) if xp is np else joined(parts, axis=-1)
 
     def metric(self, w: Any) -> Any:
         """The unit of each entry of w. Large variables are measured relative to themselves."""
@@ -108,7 +109,7 @@ class System(eqx.Module):
         n, m, _ = self.sizes
         xp, pinned, own = _module_of(change, sheet.side), sheet.side != 0, change[..., :n]
         x, z = xp.where(pinned, 0.0, own), xp.where(pinned, own, 0.0)
-        return xp.concatenate([x, change[..., n : n + m], z, change[..., n + m :]], axis=-1)
+        return self.join(x, change[..., n : n + m], z, change[..., n + m], change[..., n + m + 1 :])
 
     def reduce(self, sheet: Sheet, change: Any) -> Any:
         x, y, z, lam0, alpha = self.split(change)

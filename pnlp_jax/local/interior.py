@@ -246,6 +246,9 @@ def small_gaps(nlp: Instance, point: Interior, unit: ResidualScale) -> Array:
 def on_active_set(nlp: Instance, point: Interior, closed: Array) -> Iterate:
     """The gaps that are `closed` and the duals of the others go to zero, or to what smoothing
     leaves of them."""
+    if nlp.is_smoothed:  # a gap near its goal stays, unless x cannot resolve it
+        least = Tolerances.of(nlp.dtype).last_step * joined([abs(point.x)] * 2 + [0 * point.y])
+        closed &= (point.gaps * point.duals >= 2 * nlp.smoothing) | (point.gaps < least)
     lower, upper, rows = split(nlp, closed)
     below, above, slack = split(nlp, point.gaps)
     side = jnp.where(upper & (~lower | (above < below)), 1.0, -1.0 * (lower | nlp.fixed))

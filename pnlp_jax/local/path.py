@@ -20,7 +20,7 @@ from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
 from ..linalg.system import Factor
 from ..model.instance import Instance
-from ..model.linearisation import Evaluation
+from ..model.linearisation import Evaluation, Linearisation
 from . import interior, smoothing
 from .active_set import Iterate
 from .inertia import convexify
@@ -93,7 +93,8 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     lin = nlp.linearise(origin.x, origin.y)
     scale = measure_scale(origin.x, origin.y, lin, lengths, nlp.smoothing, typical=True)
     push = _PUSH * _BOLDER ** state.strikes.astype(nlp.dtype)
-    point = select(state.is_cramped, _pushed_inside(nlp, origin, lin.value.c, scale, push), origin)
+    inside = _pushed_inside(nlp, _with_slack_duals(nlp, origin, lin), lin.value.c, scale, push)
+    point = select(state.is_cramped, inside, origin)
     lower, upper, rows = interior.split(nlp, point.duals / point.gaps)
     weights = Weights(jnp.where(nlp.is_equality, 0.0, 1 / rows), lower + upper, nlp.fixed)
     system = NewtonSystem.assemble(lin, scale, weights)
@@ -134,6 +135,14 @@ def visit_of(nlp: Instance, state: Path, lengths: Array) -> Visit:
     scale = measure_scale(point.x, point.y, nlp.linearise(point.x, point.y), lengths)
     barrier = _mean_product(nlp, point.gaps, point.duals) * (state.steps > 0)
     return Visit(Method.PATH, point.x, point.y, jnp.nan, scale, barrier)
+
+
+def _with_slack_duals(nlp: Instance, point: Interior, lin: Linearisation) -> Interior:
+    """The bound of a penalised slack must bear its weight, which dwarfs all other forces."""
+    slacks = slice(nlp.layout.u.size, nlp.layout.variables)
+    if not nlp.layout.slacks:
+        return point
+    return replace(point, duals=point.duals.at[slacks].max(lin.value.gradient[slacks]))
 
 
 def _pushed_inside(

@@ -1,5 +1,6 @@
 """The parts of a jaxpr, read in the same way on every supported JAX."""
 
+import functools
 import itertools
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -35,6 +36,12 @@ def trace(function: Callable[..., Any], *shapes: Any) -> Any:
     """The closed jaxpr of a function that closes over no tracer, wherever this is called."""
     with jax.core.eval_context():
         return jax.make_jaxpr(function)(*shapes)
+
+
+def implementation(equation: JaxprEqn) -> Any:
+    """The jaxpr of an operation that its library has written in JAX."""
+    written = functools.partial(equation.primitive.impl, **equation.params)
+    return trace(written, *map(shape_of, equation.invars))
 
 
 def shape_of(atom: Any) -> jax.ShapeDtypeStruct:

@@ -4,18 +4,18 @@ Neither direction is traced until it is used. Each may hold further maps, withou
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from . import jaxprs
 
+NAME = "pnlp_linear_map"
 Direction = Callable[[Sequence[Array], Sequence[Array]], list]
 
 
@@ -35,19 +35,12 @@ def _evaluate(*values: Array, linear_map: LinearMap, split: int) -> list:
     return linear_map.forward(values[:split], values[split:])
 
 
-def unfolded(equation: JaxprEqn) -> Any:
-    """The jaxpr that an equation stands for if it is such a map, or else None."""
-    if equation.primitive is not _primitive:
-        return None
-    forward = functools.partial(_evaluate, **equation.params)
-    return jaxprs.trace(forward, *map(jaxprs.shape_of, equation.invars))
-
-
 def trace_lazy_parts(closed: Any) -> None:
     """Raise now what compiling would."""
     for equation in jaxprs.opened(closed)[0].eqns:
-        hidden = unfolded(equation)
-        for body in jaxprs_in_params(equation.params) if hidden is None else [hidden]:
+        if equation.primitive is _primitive:
+            trace_lazy_parts(jaxprs.implementation(equation))
+        for body in jaxprs_in_params(equation.params):
             trace_lazy_parts(body)
 
 
@@ -86,7 +79,7 @@ def _batched(
     return wider(values[:split], vectors), [0] * len(results)
 
 
-_primitive = Primitive("pnlp_linear_map")
+_primitive = Primitive(NAME)
 _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_shapes)

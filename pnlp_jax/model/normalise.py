@@ -159,7 +159,9 @@ class _Interpreter:
         return jax.lax.index_in_dim(self._slots, self._used - 1, keepdims=False).astype(value.dtype)
 
 
-def _batched_while(goes_on: Callable[[list], Any], step: Callable[[list], list], start: list) -> list:
+def _batched_while(
+    goes_on: Callable[[list], Any], step: Callable[[list], list], start: list
+) -> list:
     """Under `vmap` the flag has batch axes, and each entry's part of the carry stops by itself."""
 
     def masked(carry: list) -> list:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -32,7 +31,7 @@ def explained(guess=None, **changes):
     return pn.explain(PROBLEM, GUESS | (guess or {}), ALPHA | changes)
 
 
-def test_it_records_the_steps_of_solve(tmp_path):
+def test_it_records_the_steps_of_solve():
     result, solution = explained(), pn.solve(PROBLEM, GUESS, ALPHA)
     assert result.solution.u == pytest.approx({"x": 1, "y": 2, "z": 1})
     assert {len(column) for column in result.history.values()} == {int(solution.steps)}
@@ -41,10 +40,6 @@ def test_it_records_the_steps_of_solve(tmp_path):
     assert (result.conflict, result.diagnosis) == ((), ("Nothing is amiss.",))
     assert str(result).count("barrier") > 3
     assert set(pn.table(result)["method"]) == {"newton", "barrier"}
-    assert pn.plot(result).has_data()
-    plt.close("all")
-    pn.save(tmp_path / "run.npz", result)
-    assert str(pn.load(tmp_path / "run.npz", PROBLEM)) == str(result)
 
 
 def test_it_records_the_methods_for_a_quadratic_program():

@@ -36,6 +36,7 @@ TESTS = Path(__file__).parents[1]
 VERSION_1 = TESTS / "data" / "version_1"
 USES = {  # something that each type is used for, and the answer
     "Solution": (lambda r: r[-1].u, [0, 0, 1]),
+    "Explanation": (lambda r: r.solution.u, np.roots([1, 0, -1, 0.1]).max()),
     "Points": (lambda r: r[0].u, [0.6, 0.8]),
     "Curve": (lambda r: np.sort(r.at(0.0).u), [-1, 0, 1]),
     "Diagram": (lambda r: np.sort(r.at(0.0).u), [-1, 0, 1]),
@@ -74,7 +75,7 @@ def test_round_trip(name, path):
     pn.save(path, original)
     bare = pn.load(path)
     assert_same(bare, original)
-    assert len(repr(bare).splitlines()) <= 8
+    assert len(repr(bare).splitlines()) <= (20 if name == "Explanation" else 8)
     assert pn.plot(bare).has_data()
     use = USES[name][0]
     assert_array_equal(use(pn.load(path, examples.problem(name))), use(original))

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .. import jaxprs
-from ..linear_map import unfolded
+from ..linear_map import NAME as LINEAR_MAP
 from . import known
 from .dependence import MOST_WORK, Dependence, union
 from .rules import RULES, dependent, unknown
@@ -24,6 +24,8 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+# Ours, and those of Equinox and Lineax, of which Diffrax is built.
+_WRITTEN_IN_JAX = {LINEAR_MAP, "vprim", "maybe_set", "linear_solve"}
 _MOST_ROUNDS = 24  # of a loop whose dependence keeps spreading, before it counts as full
 
 
@@ -58,8 +60,10 @@ def _through(within: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if name in STAND_INS:
         stand_in = functools.partial(STAND_INS[name], **parameters)
         return propagate(jaxprs.trace(stand_in, *map(jaxprs.shape_of, equation.invars)), inputs)
-    if dependent(inputs) and (hidden := unfolded(equation)) is not None:
-        return propagate(hidden, inputs)
+    if name in _WRITTEN_IN_JAX and dependent(inputs):
+        return propagate(jaxprs.implementation(equation), inputs)
+    if dependent(inputs) and all(atom.aval.dtype == bool for atom in equation.outvars):  # type: ignore[attr-defined]
+        return [None] * len(equation.outvars)  # a test on a tangent, as for NaN, carries none of it
     if not dependent(inputs):
         if name == "scan" and not all(map(known.is_exact, equation.invars)):
             return _scan_counters(equation, inputs)

@@ -193,7 +193,7 @@ _ENTRYWISE = """add add_any sub div neg convert_element_type reduce_precision re
     max min clamp abs sign square sqrt rsqrt cbrt pow integer_pow exp exp2 expm1 log log1p logistic
     sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma
     digamma
-    floor ceil round rem is_finite lt le gt ge eq ne and or not"""
+    floor ceil round rem is_finite lt le gt ge eq ne and or not select_if_vmap"""
 _REDUCTIONS = "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin"
 _SCATTERS = "scatter scatter-add scatter-sub scatter-mul scatter-min scatter-max"
 
