@@ -15,118 +15,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 
 import pnlp_jax as pn
-from degenerate_programs import PROGRAM, VARIABLES, check_program, judge_program, random_program
+from degenerate_programs import check_program
+from random_nlps import check_batch, check_smooth, check_soft, check_solve, check_warm, units
 from report import print_header, print_row
-
-TROUBLES = ("none", "nonconvex", "repeated", "parallel", "flat", "empty", "domain")
-BATCH = 64
-
-
-def units(random, seed, *shape):
-    factors = 10 ** random.uniform(-8, 8, shape) if seed % 3 else np.ones(shape)
-    return factors if shape else jnp.asarray(factors)  # a NumPy scalar would be compiled in
-
-
-def _objective(u, a):
-    v = u / a["u_unit"]
-    logs = jnp.log(jnp.where(a["log"] > 0, v + 2, 1.0))
-    return a["f_unit"] * (v @ a["Q"] @ v / 2 + a["c"] @ v + a["quartic"] @ v**4 - a["log"] @ logs)
-
-
-def _inequalities(u, a):
-    v = u / a["u_unit"]
-    return a["g_unit"] * (a["A"] @ v + a["round"] * (v @ v) - a["b"])
-
-
-def _equalities(u, a):
-    return a["h_unit"] * (a["E"] @ (u / a["u_unit"]))
-
-
-NLP = pn.Problem(_objective, _inequalities, _equalities)
-
-
-def random_nlp(seed):
-    random, trouble = np.random.default_rng(seed), TROUBLES[seed % len(TROUBLES)]
-    root = random.normal(size=(2 if trouble == "flat" else 4, 4))
-    data = {
-        "Q": root.T @ root - 4 * np.eye(4) * (trouble == "nonconvex"),
-        "c": 3 * random.normal(size=len(root)) @ root,
-        "quartic": random.uniform(0.1, 1, 4) * (trouble != "flat"),
-        "log": random.uniform(0.01, 1, 4) * (trouble == "domain"),
-        "A": random.normal(size=(6, 4)),
-        "round": random.uniform(0, 1, 6) * (np.arange(6) >= 4),
-        "b": random.uniform(0.1, 1, 6),
-        "E": random.normal(size=(2, 4)) * (np.arange(2) < random.integers(3))[:, None],
-    }
-    if trouble in ("repeated", "parallel", "empty"):
-        factor = -2.0 if trouble == "empty" else 2.0
-        gap = {"repeated": 0.0, "parallel": 0.1, "empty": -random.uniform(0.01, 1)}[trouble]
-        data["A"][1], data["b"][1] = factor * data["A"][0], factor * data["b"][0] + gap
-        data["E"][1] = 3 * data["E"][0]
-    for name, shape in (("u", (4,)), ("f", ()), ("g", (6,)), ("h", (2,))):
-        data[f"{name}_unit"] = units(random, seed, *shape)
-    return data, random.uniform(-1.9, 3, 4) * data["u_unit"], trouble
-
-
-def check_solve(seed):
-    data, u0, trouble = random_nlp(seed)
-    return judge_solve(data, trouble, pn.solve(NLP, u0, data))
-
-
-def check_warm(seed):
-    """From the solution, or the failure, of a problem that differs a little or a lot."""
-    (data, u0, trouble), random = random_nlp(seed), np.random.default_rng(seed)
-    reach = 10 ** random.uniform(-3, 0.5)
-    moved = {key: data[key] + reach * random.normal(size=data[key].shape) for key in "cb"}
-    return judge_solve(data, trouble, pn.solve(NLP, pn.solve(NLP, u0, data | moved), data))
-
-
-def check_batch(seed):
-    """Unrelated rows in lanes, from their own guesses or from each other's solutions. The rows of
-    one sweep have their variables in the same units."""
-    seeds, unit = range(BATCH * seed, BATCH * (seed + 1)), random_nlp(seed)[0]["u_unit"]
-    rows = [
-        (data | {"u_unit": unit}, u0 / data["u_unit"] * unit, trouble)
-        for data, u0, trouble in map(random_nlp, seeds)
-    ]
-    alphas, guesses = _stacked([row[:2] for row in rows])
-    programs = _stacked([random_program(k)[0] for k in seeds])
-    found = jax.device_get(pn.sweep(PROGRAM, np.zeros(VARIABLES), programs))
-    verdicts = {judge_program(k, found[k % BATCH]) for k in seeds}
-    for own in (guesses, None):
-        found = jax.device_get(pn.sweep(NLP, guesses[0], alphas, guesses=own))
-        verdicts |= {judge_solve(row[0], row[2], found[k]) for k, row in enumerate(rows)}
-    return next(verdict for verdict in ("WRONG", "reported", "right") if verdict in verdicts)
-
-
-def _stacked(rows):
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-
-
-def judge_solve(data, trouble, solution):
-    """A success must satisfy the first- and second-order conditions, rebuilt here by hand."""
-    if trouble == "empty":
-        named = solution.status == pn.Status.INFEASIBLE
-        return "WRONG" if solution.success else "right" if named else "reported"
-    if not solution.success:
-        return "reported"
-    v = np.asarray(solution.u) / data["u_unit"]
-    slope = data["Q"] @ v + data["c"] + 4 * data["quartic"] * v**3 - data["log"] / (v + 2)
-    gaps = data["A"] @ v + data["round"] * (v @ v) - data["b"]
-    active = gaps > -1e-7
-    rows = (data["A"] + 2 * data["round"][:, None] * v)[active]
-    weights, misfit = scipy.optimize.nnls(np.vstack([rows, data["E"], -data["E"]]).T, -slope)
-    mu = weights[: len(rows)]
-    diagonal = 12 * data["quartic"] * v**2 + data["log"] / (v + 2) ** 2
-    hessian = data["Q"] + np.diag(diagonal + 2 * mu @ data["round"][active])
-    tangent = scipy.linalg.null_space(np.vstack([rows, data["E"]]), 1e-9)
-    softest = np.linalg.eigvalsh(tangent.T @ hessian @ tangent).min(initial=0.0)
-    errors = gaps.max(), np.abs(data["E"] @ v).max(), misfit, -softest
-    return "right" if max(errors) < 1e-6 else "WRONG"
 
 
 class _Scaled(eqx.Module):
@@ -288,6 +181,48 @@ def check_atlas(seed):
     )
 
 
+class _Bound(eqx.Module):
+    coefficients: np.ndarray  # of 1, alpha and |alpha|^2, for each variable
+    u_unit: np.ndarray
+
+    def __call__(self, alpha):
+        return self.u_unit * (self.coefficients @ jnp.hstack([1.0, alpha, alpha @ alpha]))
+
+
+def check_moving(seed):
+    """A QP between curved bounds, which meet within the box, against projected gradient steps."""
+    random = np.random.default_rng(seed)
+    data, u_unit = random_qp(random, 2), units(random, seed, 2)
+    shapes = 0.4 * random.normal(size=(2, 2, 4))
+    shapes[:, :, 0] = random.uniform(0.1, 0.8, (2, 2)) * [[-1], [1]]
+    bounds = [_Bound(shape, u_unit) for shape in shapes]
+    problem = pn.Problem(_Scaled(_qp_cost, data, u_unit, units(random, seed)), None, None, *bounds)
+    mapped = pn.atlas(problem, u_unit / 10, [0.0, 0.0], ([-1, -1], [1, 1]))
+    if not mapped.success:
+        return "reported"
+    alphas = random.uniform(-1, 1, (4096, 2))
+    lower, upper = (np.asarray(jax.vmap(bound)(alphas)) / u_unit for bound in bounds)
+    v, step = lower, 1 / np.trace(data[0])
+    for _ in range(5000):
+        v = np.clip(v - step * (v @ data[0] + alphas @ data[1].T), lower, upper)
+    v[np.any(lower > upper, axis=1)] = np.nan
+    solved, found = (
+        np.asarray(s.u) / u_unit for s in (pn.sweep(problem, u_unit, alphas), mapped(alphas))
+    )
+    # A part of the feasible set that is not connected to the start is no part of the atlas.
+    is_mapped, is_feasible = np.isfinite(found[:, 0]), np.isfinite(v[:, 0])
+    agrees = np.allclose(found[is_mapped], v[is_mapped], atol=1e-6)
+    agrees &= np.allclose(solved[is_feasible], v[is_feasible], atol=1e-6)
+    covered = abs(sum(region.volume for region in mapped.regions) - 4 * is_mapped.mean()) < 0.15
+    return (
+        "WRONG"
+        if not (agrees and covered)
+        else "right"
+        if is_mapped.sum() == is_feasible.sum()
+        else "local"
+    )
+
+
 class _Game(eqx.Module):
     data: tuple
     target: np.ndarray
@@ -328,6 +263,9 @@ CHECKS = {
     "warm": check_warm,
     "program": check_program,
     "batch": check_batch,
+    "smooth": check_smooth,
+    "soft": check_soft,
+    "moving": check_moving,
     "curve": check_curve,
     "symmetric": check_symmetric,
     "atlas": check_atlas,
@@ -337,7 +275,8 @@ CHECKS = {
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    usual = "solve=2000 warm=2000 program=2000 batch=30 curve=100 symmetric=100 atlas=30 bilevel=30"
+    usual = "solve=2000 warm=2000 program=2000 batch=30 smooth=2000 soft=2000 curve=100"
+    usual += " symmetric=100 atlas=30 moving=30 bilevel=30"
     wanted = sys.argv[1:] or usual.split()
     print_header("Entry point", "Problems", "Outcomes", "Seeds that were not right")
     for name, count in (argument.split("=") for argument in wanted):

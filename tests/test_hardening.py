@@ -13,6 +13,11 @@ def test_random_warm_starts():
     assert {hardening.check_warm(seed) for seed in range(210)} == {"right"}
 
 
+@pytest.mark.parametrize("name", ["smooth", "soft"])
+def test_random_relaxations(name):
+    assert {hardening.CHECKS[name](seed) for seed in range(70)} == {"right"}
+
+
 def test_random_degenerate_programs():
     assert {hardening.check_program(seed) for seed in range(120)} == {"right"}
 

@@ -60,8 +60,8 @@ class _Scalarised(eqx.Module):
     def h(self, v: tuple, parameters: Array) -> PyTree:
         return self.problem.h(v[0], self.alpha(parameters)) if self.problem.h else ()
 
-    def as_problem(self) -> Problem:
-        lower, upper = reparametrised(self.problem, self.alpha)
+    def as_problem(self, u: Packing) -> Problem:
+        lower, upper = reparametrised(self.problem, u, self.alpha)
         return Problem(self.f, self.g, self.h, (lower, None), (upper, None))
 
 
@@ -108,7 +108,7 @@ class ParetoFront(eqx.Module):
     def inner_problem(self, problem: Problem) -> Problem:
         """The single-objective problem that `atlas` maps."""
         shape = None if self.alpha is None else np.shape(self.alpha)
-        return _Scalarised(problem, self._ideal, self._span, shape).as_problem()  # type: ignore[arg-type]
+        return _Scalarised(problem, self._ideal, self._span, shape).as_problem(self.packing)  # type: ignore[arg-type]
 
     def at(self, alpha: ArrayLike | None) -> "ParetoFront":
         """The front at another value of the uncertain parameters."""
@@ -253,7 +253,7 @@ def _extremes(
         lambda u, given: given[0] @ _objectives(problem, u, given[1])[0],
         with_alpha(problem.g),
         with_alpha(problem.h),
-        *reparametrised(problem, lambda given: given[1]),
+        *reparametrised(problem, Packing.of(u0), lambda given: given[1]),
     )
     ends, values = [], []
     for place, weights in itertools.product(places, np.eye(count)):

@@ -82,7 +82,7 @@ def standard_embedding(problem: Problem, u0: PyTree) -> Problem:
     f, g, h = (_Part(model, x0, 0, 0, None, formula) for formula in formulas)
     layout = model.layout
     rows = g if layout.inequalities else None, h if layout.equalities else None
-    return Problem(f, *rows, *without_parameter(problem), names=_names(problem))
+    return Problem(f, *rows, *without_parameter(problem, model.layout.u), names=_names(problem))
 
 
 def modified_embedding(
@@ -120,4 +120,4 @@ def modified_embedding(
         _Part(model, x0, *numbers, seed if perturbation else None, formula)
         for formula in (_Part.objective, _Part.relaxed)
     )
-    return Problem(f, g, None, *without_parameter(problem), names=_names(problem))
+    return Problem(f, g, None, *without_parameter(problem, model.layout.u), names=_names(problem))

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays
 from .calls import call_bound, describe
-from .problem import Problem, moves
+from .problem import Problem
 from .program import Program
 
 _DEFAULTS = {"lower": -np.inf, "upper": np.inf}
@@ -33,54 +33,64 @@ def flat_bounds(
 ) -> tuple[Array, Array, MovingBounds | None]:
     """A bound that moves is infinite in the first two."""
     given = {name: getattr(problem, name) for name in _DEFAULTS}
-    lower, upper = (_flat(k, None if moves(v) else v, u, dtype) for k, v in given.items())
+    lower, upper = (_flat(k, None if _moves(v, u) else v, u, dtype) for k, v in given.items())
     if not is_traced((lower, upper)):
         for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
             raise ValueError(
                 f"No value of {u.labels('u')[i]} lies between `lower` ({lower[i]}) and `upper` "
                 f"({upper[i]}). Swap them, or widen the bounds."
             )
-    if not any(map(moves, given.values())):
+    if not any(_moves(bound, u) for bound in given.values()):
         return lower, upper, None
 
     def at(parameters: Array) -> list[Array]:
         unpacked = alpha.unpack(parameters)
         return [
-            jnp.asarray(_flat(k, evaluated(k, v, unpacked), u, dtype)) for k, v in given.items()
+            jnp.asarray(_flat(k, _evaluated(k, v, u, unpacked), u, dtype)) for k, v in given.items()
         ]
 
     shape = jax.ShapeDtypeStruct((alpha.size,), dtype)
     return lower, upper, MovingBounds(*Program.trace(at, shape))
 
 
-def evaluated(name: str, bound: PyTree, alpha: PyTree) -> PyTree:
+def _is_function(u: Packing) -> Callable[[Any], bool]:
+    """If `u` is a network, so are its bounds, and those are no functions of alpha."""
+    kinds, pending = set(), [u.treedef]
+    for treedef in pending:
+        pending += treedef.children()
+        kinds.add(treedef.node_data() and treedef.node_data()[0])
+    return lambda node: callable(node) and type(node) not in kinds
+
+
+def _moves(bound: PyTree, u: Packing) -> bool:
+    is_function = _is_function(u)
+    return any(map(is_function, jax.tree.leaves(bound, is_leaf=is_function)))
+
+
+def _evaluated(name: str, bound: PyTree, u: Packing, alpha: PyTree) -> PyTree:
     """With each function in it replaced by its value."""
+    is_function = _is_function(u)
     called = jax.tree.map(
-        lambda part: call_bound(name, part, alpha) if callable(part) else part,
+        lambda part: call_bound(name, part, alpha) if is_function(part) else part,
         bound,
-        is_leaf=callable,
+        is_leaf=is_function,
     )
     return lists_to_arrays(called, name)
 
 
-class _Reparametrised(eqx.Module):
-    name: str = eqx.field(static=True)
-    bound: PyTree
-    own_alpha: Callable[[Any], Any]
-
-    def __call__(self, parameters: PyTree) -> PyTree:
-        return evaluated(self.name, self.bound, self.own_alpha(parameters))
-
-
-def reparametrised(problem: Problem, own_alpha: Callable[[Any], Any]) -> tuple[PyTree, PyTree]:
+def reparametrised(problem: Problem, u: Packing, own_alpha: Callable[[Any], Any]) -> list[PyTree]:
     """The bounds for a problem with other parameters, from which `own_alpha` gives this one's."""
-    pairs = ((name, getattr(problem, name)) for name in _DEFAULTS)
-    lower, upper = (_Reparametrised(k, v, own_alpha) if moves(v) else v for k, v in pairs)
-    return lower, upper
+
+    def adapted(name: str, bound: PyTree) -> PyTree:
+        if not _moves(bound, u):
+            return bound
+        return lambda parameters: _evaluated(name, bound, u, own_alpha(parameters))
+
+    return [adapted(name, getattr(problem, name)) for name in _DEFAULTS]
 
 
-def without_parameter(problem: Problem) -> tuple[PyTree, PyTree]:
-    return evaluated("lower", problem.lower, None), evaluated("upper", problem.upper, None)
+def without_parameter(problem: Problem, u: Packing) -> list[PyTree]:
+    return [_evaluated(name, getattr(problem, name), u, None) for name in _DEFAULTS]
 
 
 def _flat(name: str, bound: PyTree, u: Packing, dtype: Any) -> Array:

@@ -39,6 +39,8 @@ def find_culprit(model: Model, x: Any, alpha: Any, of_objective: bool) -> Culpri
             (rows,) = propagate(whole, [*known_constants(model.constants), inputs, None])
             bad = np.flatnonzero(~np.isfinite(values[var]))
             variables = rows.matrix()[bad].indices if isinstance(rows, Dependence) else bad[:0]
-            return Culprit(made[var].primitive.name, np.unique(variables))
+            return Culprit(
+                made[var].params.get("name") or made[var].primitive.name, np.unique(variables)
+            )
         var = causes[0]
     return None

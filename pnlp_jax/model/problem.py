@@ -61,11 +61,6 @@ class Problem(eqx.Module):
         _reject_crossed_bounds(self.lower, self.upper)
 
 
-def moves(bound: PyTree) -> bool:
-    """Whether a bound is, or holds, a function of alpha."""
-    return any(map(callable, jax.tree.leaves(bound, is_leaf=callable)))
-
-
 def _checked_names(names: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
     if not isinstance(names, Mapping) or not set(names) <= {"u", "alpha", "g", "h"}:
         raise ValueError('`names` must be a dict with keys among "u", "alpha", "g" and "h".')
@@ -88,9 +83,7 @@ def require_functions(arguments: str, required: dict[str, Any], optional: dict[s
 
 def _reject_crossed_bounds(lower: PyTree, upper: PyTree) -> None:
     """Catch early what can be seen without `u`; the rest is checked once its shape is known."""
-    if is_traced((lower, upper)) or moves((lower, upper)):
-        return
-    if len(set(map(jax.tree.structure, (lower, upper)))) > 1:
+    if is_traced((lower, upper)) or len(set(map(jax.tree.structure, (lower, upper)))) > 1:
         return
     pairs = zip(jax.tree_util.tree_leaves_with_path(lower), jax.tree.leaves(upper), strict=True)
     for (path, low), high in pairs:

@@ -39,14 +39,15 @@ def as_nan(call: JaxprEqn) -> Callable[..., list] | None:
 
         failed, *kept = computed([*test.invars, *passed])
         values.update(
-            zip(guard.outvars, map(functools.partial(_spoilt, failed), kept), strict=True)
+            zip(guard.outvars, map(functools.partial(error_if, failed), kept), strict=True)
         )
         return computed(jaxpr.outvars)
 
     return run
 
 
-def _spoilt(failed: jax.Array, value: jax.Array) -> jax.Array:
+@jax.jit  # so that `explain` can name it
+def error_if(failed: jax.Array, value: jax.Array) -> jax.Array:
     """Under the user's `vmap` the rows are not told apart. All are of one point anyway."""
     is_inexact = jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
     return jnp.where(jnp.any(failed), jnp.nan, value) if is_inexact else value

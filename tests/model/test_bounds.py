@@ -1,5 +1,6 @@
 """Bounds that are functions of alpha."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pnlp_jax as pn
+from pnlp_jax.model.compile import prepare
 
 calls = []
 
@@ -80,6 +82,14 @@ def test_a_curve_leaves_bounds_that_meet_at_its_start():
     assert_allclose(curve.points.u, np.minimum(curve.points.alpha**2, 1), atol=1e-12)
     assert_allclose(curve.singular.alpha[curve.singular.type == 2], [1.0])
     assert curve.points.alpha.max() == 2
+
+
+def test_the_bounds_of_a_network_are_not_taken_for_functions():
+    network = eqx.nn.Linear(1, 1, key=jax.random.key(0))
+    limit = jax.tree.map(jnp.ones_like, network)
+    problem = pn.Problem(lambda u, a: -u(a).sum(), lower=lambda a: -a[0], upper=limit)
+    model = prepare(problem, network, [3.0])[0]
+    assert_allclose(model.bounds(jnp.array([3.0])), [[-3, -3], [1, 1]])
 
 
 @pytest.mark.parametrize(
