@@ -1,6 +1,7 @@
 """Shared fixtures. Each new problem shape costs seconds to compile, so tests share shapes."""
 
 import contextlib
+import gc
 import os
 import shutil
 import tempfile
@@ -18,7 +19,13 @@ matplotlib.use("Agg")
 # For the workers: with all cores busy, the threads of OpenBLAS spin instead of working.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests mostly compile, and LLVM's optimiser takes two fifths of that time.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):  # later ones have lost this quicker emitter
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Tracing makes many objects that live on, and lowering records where each came from.
+gc.set_threshold(200_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_configure(config):

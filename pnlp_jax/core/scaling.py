@@ -137,6 +137,10 @@ def measure_scale(
     return Scale(size, rows, f, share * f, largest(terms), slope)
 
 
+def error_size(x: Array, lengths: Array) -> Array:
+    return jnp.maximum(jnp.abs(x), jnp.minimum(lengths, 1.0))
+
+
 def measure_residual_scale(
     x: Array,
     y: Array,
@@ -146,7 +150,7 @@ def measure_residual_scale(
     most_leverage: float = _MOST_LEVERAGE,
 ) -> ResidualScale:
     tolerances, tiny = Tolerances.of(x.dtype), jnp.finfo(x.dtype).tiny ** 0.5
-    size = jnp.maximum(jnp.abs(x), jnp.minimum(lengths, 1.0))
+    size = error_size(x, lengths)
     own, forces = _gradient_terms(lin, y, size)
     most = most_leverage * _positive(jnp.maximum(largest(own * size), least_f))
     terms = own + jnp.minimum(forces, most / size)

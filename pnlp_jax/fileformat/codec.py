@@ -30,7 +30,7 @@ DAMAGE = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
 class Detached:
     """Stands for the functions of a model that was loaded without its problem."""
 
-    structure = None  # as in `Program`
+    structure, is_reverse_only, has_loop = None, False, False  # as in `Program`
 
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError(

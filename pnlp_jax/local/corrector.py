@@ -30,6 +30,7 @@ _CONTRACTION = 0.1  # of chord steps, without which a new Hessian is the cheaper
 _CHORDS_PER_ROUND = 10  # by cost. Fewer lanes than one in so many are left for the next round
 _REFINEMENTS = 8
 _CLOSE = 1e-3
+_MOST_SHRINKING = 100.0
 # The Hessian was taken at the prediction. Its least curvature must exceed this multiple of the
 # distance moved since, or the point needs another.
 _CURVATURE_DRIFT = 4.0
@@ -93,6 +94,8 @@ def correct(
     error, size = (largest(dx / unit.x) for dx in (last.dx, newton.start.x + newton.dx - point.x))
     verified = is_settled & _has_converged(error, size, residual, tol)
     verified &= largest((x - inside) / unit.x) <= tolerances.rounding
+    # The units are those of the start. They would excuse any error at a far smaller point.
+    verified &= largest(unit.x / scaling.error_size(x, lengths)) <= _MOST_SHRINKING
     verified &= active_set.strictly_complementary(nlp, end, unit)
 
     moved = jnp.maximum(

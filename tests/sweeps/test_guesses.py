@@ -68,6 +68,14 @@ def test_bad_guesses_are_named(swept):
             mistake()
 
 
+def test_a_distant_guess_does_not_loosen_the_tolerance():
+    problem = pn.Problem(lambda u, c: c * u, g=lambda u, c: jnp.array([-u, u - 1]))
+    guesses = np.geomspace(1e3, 1e18, 16) * (-1) ** np.arange(16)
+    solutions = pn.sweep(problem, 0.0, np.full(16, 0.1), guesses=guesses)
+    assert solutions.success.all()
+    assert_allclose(solutions.u, 0, atol=1e-12)
+
+
 def test_receding_horizon_in_a_scan():
     horizon, periods = 12, 60
     A, B = np.array([[1, 0.2], [0, 1]]), np.array([0.02, 0.2])
