@@ -182,6 +182,16 @@ def sheet_of(held: np.ndarray, rows: int) -> Sheet:
     return Sheet(held[..., :rows], np.where(lower, -1.0, np.where(upper, 1.0, 0.0)))
 
 
+def _inside(system: System, sheet: Sheet, x: Array, alpha: Array) -> Array:
+    """Where the functions are called. They may round a moving bound otherwise than we do, so
+    pinned variables are taken a few roundings inside it."""
+    if system.model.moving is None:
+        return x
+    x = system.pinned(sheet, x, alpha)
+    inset = sheet.side * Tolerances.of(x.dtype).noise * jnp.abs(x)
+    return x - jax.lax.stop_gradient(inset)
+
+
 def _equations(system: System, sheet: Sheet, w: Array, gradient: Array, c: Array) -> Array:
     _, y, z, lam0, _ = system.split(w)
     stationarity = gradient * system.lengths + z
@@ -191,7 +201,7 @@ def _equations(system: System, sheet: Sheet, w: Array, gradient: Array, c: Array
 
 def equations(system: System, sheet: Sheet, w: Array) -> Array:
     x, y, _, lam0, alpha = system.unscaled(w)
-    x = x if system.model.moving is None else system.pinned(sheet, x, alpha)
+    x = _inside(system, sheet, x, alpha)
     gradient, _, c = system.model.lagrangian_gradient(x, y, alpha, lam0)
     return _equations(system, sheet, w, gradient, c)
 
@@ -225,7 +235,9 @@ class Local(eqx.Module):
 def linearise_system(system: System, sheet: Sheet, w: Array) -> Local:
     n, m, d = system.sizes
     x, y, _, lam0, alpha = system.unscaled(w)
-    lin = linearise(system.model, x, y, alpha, lam0=lam0, in_alpha=True)
+    lin = linearise(
+        system.model, _inside(system, sheet, x, alpha), y, alpha, lam0=lam0, in_alpha=True
+    )
     pinned, size, scaled = sheet.side != 0, system.metric(w)[:n], system.split(w)
     by_x = jnp.where(pinned, jnp.eye(n), system.lengths[:, None] * lin.hessian * size)
     drift, by_alpha = (

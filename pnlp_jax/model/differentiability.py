@@ -32,9 +32,11 @@ def _failure(program: Program) -> Exception | None:
     """Only a few operations lack a derivative, and the rest need not pay for the test."""
     if not jaxprs.holds(program.jaxpr, _CALLBACKS | {"custom_vjp_call", "while"}):
         return None
-    x = program.jaxpr.invars[-2]
+    variables = program.jaxpr.invars[-2]
     for loop in filter(_is_checkpointed, program.jaxpr.eqns):
-        if any(v is x for e in jaxprs.needed(program.jaxpr, loop.outvars) for v in e.invars):
+        if any(
+            v is variables for e in jaxprs.needed(program.jaxpr, loop.outvars) for v in e.invars
+        ):
             return NotImplementedError("Equinox's checkpointed loop has only a first derivative.")
 
     def curvature(constants: list, x: Array, alpha: Array) -> Array:

@@ -83,7 +83,8 @@ def require_functions(arguments: str, required: dict[str, Any], optional: dict[s
 
 def _reject_crossed_bounds(lower: PyTree, upper: PyTree) -> None:
     """Catch early what can be seen without `u`; the rest is checked once its shape is known."""
-    if is_traced((lower, upper)) or len(set(map(jax.tree.structure, (lower, upper)))) > 1:
+    may_move = any(map(callable, jax.tree.leaves((lower, upper), is_leaf=callable)))
+    if may_move or is_traced((lower, upper)) or len({*map(jax.tree.structure, (lower, upper))}) > 1:
         return
     pairs = zip(jax.tree_util.tree_leaves_with_path(lower), jax.tree.leaves(upper), strict=True)
     for (path, low), high in pairs:

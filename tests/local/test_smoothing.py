@@ -89,7 +89,9 @@ def test_softened_programs_agree_with_highs(weight):
         )
         assert soft.success
         assert_allclose(soft.u, lifted.x[:3], atol=1e-7)
-        assert_allclose([soft.f, pn.soften(LINEAR, weight).f(soft.u, a)], lifted.fun, atol=1e-11 * weight)
+        assert_allclose(
+            [soft.f, pn.soften(LINEAR, weight).f(soft.u, a)], lifted.fun, atol=1e-11 * weight
+        )
         assert (soft.mu_bounds.shape, soft.active.shape) == ((6,), (10,))
         feasible += lifted.x[3:].max() < 1e-9
     assert feasible < 30

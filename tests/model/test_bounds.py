@@ -84,6 +84,14 @@ def test_a_curve_leaves_bounds_that_meet_at_its_start():
     assert curve.points.alpha.max() == 2
 
 
+def test_a_curve_runs_along_a_bound_beyond_which_f_is_undefined():
+    problem = pn.Problem(lambda u, t: (u - t * t) ** 2.5 + (1 - t) * u, lower=lambda t: t * t)
+    curve = pn.trace(problem, 1.0, 0.0, (-1.0, 0.9), keep="minima")
+    assert curve.success
+    assert_allclose(curve.points.u, curve.points.alpha**2, atol=1e-14)
+    assert np.ptp(curve.points.alpha) == pytest.approx(1.9)
+
+
 def test_the_bounds_of_a_network_are_not_taken_for_functions():
     network = eqx.nn.Linear(1, 1, key=jax.random.key(0))
     limit = jax.tree.map(jnp.ones_like, network)
