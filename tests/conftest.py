@@ -5,6 +5,7 @@ import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,18 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 # Tracing makes many objects that live on, and lowering records where each came from.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests in tests/slow.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+        slow = tuple(f"tests/{line}" for line in lines)
+        config.hook.pytest_deselected(items=[i for i in items if i.nodeid.startswith(slow)])
+        items[:] = [item for item in items if not item.nodeid.startswith(slow)]
 
 
 def pytest_configure(config):
