@@ -68,7 +68,7 @@ def schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
     below = visited[:, None] // stride * stride
     above = np.where(below + stride < count, below + stride, below)
     anchors = np.broadcast_to(np.arange(min(ANCHORS, count)), (count, min(ANCHORS, count)))
-    beside = np.clip(visited[:, None] + [-1, 1], 0, count - 1)
+    beside = np.clip(visited[:, None] + np.array([-1, 1]), 0, count - 1).astype(int)
     relatives = np.hstack([turn_of[below], turn_of[above], turn_of[beside], anchors])
     return visited.astype(np.int32), relatives.astype(np.int32)
 
