@@ -52,7 +52,7 @@ class Search(eqx.Module):
     @classmethod
     def at(cls, nlp: Instance, x0: Array, limits: Limits, log: Log | None = None) -> "Search":
         state, no = State.at(nlp, x0, limits.reach, kkt.blank_factor(nlp)), nlp.full(False)
-        kinds = x0.dtype, jnp.int32, jnp.int32, x0.dtype
+        kinds: tuple = x0.dtype, jnp.int32, jnp.int32, x0.dtype
         limits = Limits(*(jnp.asarray(v, kind) for v, kind in zip(limits, kinds, strict=True)))
         return cls(x0, limits, state, state.outcome, nlp.full(0), state.outcome, ~no, no, no, log)
 
