@@ -9,6 +9,7 @@ from .applications.learning import WarmStart, fit_warm_start
 from .applications.minimax.solve import Minimax, minimax
 from .applications.pareto import ParetoFront, pareto
 from .applications.training import train_through
+from .backend.modes import execution
 from .bilevel.problem import Bilevel
 from .bilevel.solve import BilevelSolution, solve_bilevel
 from .core.classification import Kind, Singularity
@@ -70,6 +71,7 @@ __all__ = [
     "atlas",
     "control_problem",
     "discretisation_error",
+    "execution",
     "explain",
     "explore",
     "fit_warm_start",

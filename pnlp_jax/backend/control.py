@@ -1,6 +1,6 @@
 """Loops and branches.
 
-`repeat` and `only_if` run on the host where they can, so that only what runs is compiled. The
+`repeat` and `only_if` run on the host where they can, so that only what runs is traced. The
 others take a flag for each lane. Lanes are problems that are worked on in lockstep, as in SIMD
 code, along the last axis of each array.
 """
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .kernel import run_once
 from .trees import is_traced, joined, select, take
 
 T = TypeVar("T")
@@ -23,12 +24,12 @@ def repeat(flag: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
         if not flag(carry):
             return carry
         carry = body(carry)
-    return jax.lax.while_loop(flag, body, carry)
+    return run_once(lambda: jax.lax.while_loop(flag, body, carry))
 
 
 def only_if(flag: Array, body: Callable[[T], T], carry: T) -> T:
     if is_traced(flag):
-        return jax.lax.cond(flag, body, lambda carry: carry, carry)
+        return run_once(lambda: jax.lax.cond(flag, body, lambda carry: carry, carry))
     return body(carry) if flag else carry
 
 

@@ -3,18 +3,26 @@
 There it recomputes a cheap value inside each of its consumers, even once for each entry of a larger
 array, and it does not vectorise a reduction that has another fused into it.
 `jax.lax.optimization_barrier` does not help, as it is removed before fusion.
+
+A hint is one operation that returns its first arguments. Only when it is lowered for a CPU does it
+become a detour that XLA cannot see through, so it costs NumPy nothing, and tracing little.
 """
 
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 T = TypeVar("T")
 
+HINT = "pnlp_hint"
 
-def _never(arrays: list[Array]) -> Array:
+
+def _never(arrays: Sequence[Array]) -> Array:
     """False, in a way that LLVM sees through but XLA does not."""
     sample = min((a for a in arrays if jnp.size(a)), key=jnp.size, default=0.0)
     sample = jnp.ravel(sample)[0]
@@ -22,25 +30,71 @@ def _never(arrays: list[Array]) -> Array:
 
 
 def stored(tree: T) -> T:
-    """The same arrays, computed once. They pass through a loop that never runs."""
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if leaf.size]
-    if not leaves or jax.default_backend() != "cpu":
+    """The same arrays, computed once."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(leaf.size for leaf in leaves):
         return tree
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: jax.tree.map(jnp.zeros_like, carry),
-        (_never(leaves), tree),
-    )[1]
+    return jax.tree.unflatten(structure, _hint.bind(*leaves, kind="stored", count=len(leaves)))
 
 
 def keeping_loop_apart(flag: Array) -> Array:
-    """The same flag, through a sort. XLA then does not make the surrounding loop one function,
-    which would compile on a single core, and twice as slowly."""
+    """The same flag. XLA then does not make the surrounding loop one function, which would compile
+    on a single core, and twice as slowly."""
+    return flag if flag.ndim else _hint.bind(flag, kind="apart", count=1)[0]
+
+
+def computed_once(value: Array, argument: Array) -> Array:
+    """`costly`, for the result of an entrywise function, whose derivative is not needed."""
     return (
-        flag
-        if flag.ndim or jax.default_backend() != "cpu"
-        else jax.lax.sort(jnp.stack([flag, flag]))[0]
+        value if jnp.iscomplexobj(value) else _hint.bind(value, argument, kind="once", count=1)[0]
     )
+
+
+def _through_idle_loop(*arrays: Array) -> Sequence[Array]:
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: jax.tree.map(jnp.zeros_like, carry),
+        (_never(arrays), arrays),
+    )[1]
+
+
+def _through_sort(flag: Array) -> list[Array]:
+    return [flag if flag.ndim else jax.lax.sort(jnp.stack([flag, flag]))[0]]
+
+
+def _through_division(value: Array, argument: Array) -> list[Array]:
+    return [value / jnp.where((argument > 0) & (argument < 0), 2, 1).astype(value.dtype)]
+
+
+_DETOURS: dict[str, Any] = {
+    "stored": _through_idle_loop,
+    "apart": _through_sort,
+    "once": _through_division,
+}
+
+
+def _unchanged(*values: Any, kind: str, count: int) -> list:
+    return list(values[:count])
+
+
+def _batched(values: Sequence[Array], axes: Sequence, *, kind: str, count: int) -> tuple:
+    fits = kind == "stored" or len(set(axes)) == 1
+    return _hint.bind(*values, kind=kind, count=count) if fits else values[:count], axes[:count]
+
+
+_hint = Primitive(HINT)
+_hint.multiple_results = True
+_hint.def_impl(_unchanged)
+_hint.def_abstract_eval(_unchanged)
+ad.primitive_jvps[_hint] = lambda values, tangents, **how: (
+    _hint.bind(*values, **how),
+    _unchanged(*tangents, **how),
+)
+batching.primitive_batchers[_hint] = _batched
+mlir.register_lowering(_hint, lambda _, *values, **how: _unchanged(*values, **how))
+mlir.register_lowering(
+    _hint, mlir.lower_fun(lambda *values, kind, count: _DETOURS[kind](*values)), platform="cpu"
+)
 
 
 def opaque_one(arrays: list[Array]) -> Array:
@@ -50,13 +104,6 @@ def opaque_one(arrays: list[Array]) -> Array:
 def costly(value: Array, one: Array) -> Array:
     """The value, behind a division, which XLA does not repeat. Its derivatives get one too."""
     return jax.lax.div(value, jax.lax.full_like(value, one))
-
-
-def computed_once(value: Array, argument: Array) -> Array:
-    """`costly`, for the result of an entrywise function, whose derivative is not needed."""
-    if jnp.iscomplexobj(value):
-        return value
-    return value / jnp.where((argument > 0) & (argument < 0), 2, 1).astype(value.dtype)
 
 
 @jax.custom_jvp

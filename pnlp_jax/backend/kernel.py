@@ -1,131 +1,187 @@
-"""`jax.jit` for the library's own kernels, with a bound on the compiled code that is kept."""
+"""`jax.jit` for the library's own kernels.
+
+Inside a larger program a kernel is `jax.jit`. Elsewhere it is a `Routine`, which chooses between
+NumPy and XLA. Under a plain `grad` or `vmap`, it is one operation whose rules are kernels too.
+"""
 
 import collections
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
-from jax.extend.core import get_opaque_trace_state, subjaxprs
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from . import jaxprs
+from .routine import Routine
+from .tracing import is_outermost, is_staged
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Of the kernels' work only matrix products gain from YNNPACK, and their loops are too plain to
-# gain from LLVM's slowest passes.
-_CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_prefer_vector_width": 512,
-}
-# XLA's older emitter compiles small fusions in half the time, but runs long scatters half as fast.
-_OLDER_EMITTER = {"xla_cpu_use_fusion_emitters": False}
-_LONG_SCATTER = 64
 # Compiled code holds up to one memory mapping for every four operations that were traced, and
 # Linux allows a process 65,530. This leaves half of them to the user.
 _OPERATIONS_KEPT = 120_000
-_LEAST_OPERATIONS = 500  # what even the smallest kernel counts for
+_LEAST_OPERATIONS = 100  # what even the smallest kernel counts for
 _FEWEST_KEPT = 12  # however large: one atlas or diagram takes turns among nearly so many
 
-
-class _Kept(NamedTuple):
-    jitted: Callable[..., Any]
-    operations: int
-
-
-_kept: collections.OrderedDict[Hashable, _Kept] = collections.OrderedDict()
+_kept: collections.OrderedDict[Hashable, Routine] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-@functools.cache
-def _is_accepted(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _weight(routine: Routine) -> int:
+    return max(routine.survey.operations, _LEAST_OPERATIONS)
 
 
-def compiler_options(scatters: bool = False) -> dict[str, Any]:
-    """Those of our options that this XLA knows, for a kernel that has long `scatters` or not."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = _CPU_OPTIONS if scatters else _CPU_OPTIONS | _OLDER_EMITTER
-    return {name: value for name, value in options.items() if _is_accepted(name, value)}
-
-
-def is_outermost() -> bool:
-    """Whether this runs outside all of JAX's transformations."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(here == get_opaque_trace_state())
-
-
-def full_precision() -> AbstractContextManager:
-    """For tracing. A GPU would otherwise multiply float32 matrices with ten bits."""
-    return jax.default_matmul_precision("highest")
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    yield from jaxpr.eqns
-    for inner in subjaxprs(jaxpr):
-        yield from _equations(inner)
-
-
-def _is_long_scatter(equation: Any) -> bool:
-    return equation.primitive.name == "scatter-add" and equation.invars[1].aval.size > _LONG_SCATTER
-
-
-def _keep(key: Hashable, entry: _Kept) -> None:
-    """Mark the entry as the latest, and drop those that have gone unused the longest."""
+def _keep(key: Hashable, routine: Routine) -> None:
+    """Mark it as the latest, and drop those that have gone unused the longest."""
     with _lock:
         is_new = _kept.pop(key, None) is None
-        _kept[key] = entry
-        excess = sum(kept.operations for kept in _kept.values()) - _OPERATIONS_KEPT if is_new else 0
+        _kept[key] = routine
+        excess = sum(map(_weight, _kept.values())) - _OPERATIONS_KEPT if is_new else 0
         while excess > 0 and len(_kept) > _FEWEST_KEPT:
-            excess -= _kept.popitem(last=False)[1].operations
+            excess -= _weight(_kept.popitem(last=False)[1])
 
 
 class Signature(NamedTuple):
-    static: tuple[str, ...]  # arguments that are no arrays, which must be given by keyword
-    donated: int | None  # the position of one whose memory the result may take over
+    static: tuple[str, ...] = ()  # arguments that are no arrays, which must be given by keyword
+    donated: int | None = None  # the position of one whose memory the result may take over
+    on_host: bool = False  # the results may be NumPy's: the host or another kernel reads them
+
+
+def _type_of(leaf: Any) -> tuple:
+    dtype = getattr(leaf, "dtype", None)
+    if dtype is None:
+        return (type(leaf),)
+    return leaf.shape, dtype, getattr(leaf, "weak_type", False)
 
 
 def run(function: Callable[..., Any], signature: Signature, *args: Any, **kwargs: Any) -> Any:
-    """Call `function` compiled."""
     fixed = {name: kwargs.pop(name) for name in signature.static if name in kwargs}
     leaves, structure = jax.tree.flatten((args, kwargs))
-    shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
-    outermost = is_outermost()
-    key = function, tuple(fixed.items()), structure, shapes, outermost
-    entry = _kept.get(key)
-    if entry is None:
-        # JAX keeps compiled code for as long as its function lives, so each entry has its own.
-        # That takes flat arguments, as JAX holds on to the structures that it has seen.
-        def own(*leaves: Any) -> Any:
+    types, x64 = tuple(map(_type_of, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = function, tuple(fixed.items()), structure, types, x64
+    routine = _kept.get(key)
+    if routine is None:
+        # Flat arguments, as JAX holds on to the structures that it has seen.
+        def flat(*leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            with full_precision():
-                return function(*args, **kwargs, **fixed)
+            return function(*args, **kwargs, **fixed)
 
-        own.__name__ = own.__qualname__ = function.__name__
-        equations = list(_equations(jax.jit(own).trace(*leaves).jaxpr.jaxpr))
-        # JAX allows compiler options only at the outermost level.
-        options = compiler_options(any(map(_is_long_scatter, equations))) if outermost else None
         donated: Any = ()
-        if outermost and (k := signature.donated) is not None:
+        if (k := signature.donated) is not None and is_outermost():
             donated = range(*(len(jax.tree.leaves(args[:stop])) for stop in (k, k + 1)))
-        jitted = jax.jit(own, compiler_options=options, donate_argnums=tuple(donated))
-        entry = _Kept(jitted, max(len(equations), _LEAST_OPERATIONS))
-    _keep(key, entry)
-    return entry.jitted(*leaves)
+        routine = Routine(flat, function.__name__, leaves, donated)
+    if routine.closes_over_tracers:
+        return routine.staged(*leaves)
+    _keep(key, routine)
+    return _call(routine, leaves, signature.on_host)
 
 
-def kernel(function: F, static: tuple[str, ...] = (), donated: int | None = None) -> F:
-    """Compile `function` when it is first called."""
+def _call(routine: Routine, leaves: Sequence, on_host: bool = False) -> Any:
+    if is_outermost():
+        return routine(leaves, on_host)
+    if is_staged() or routine.jaxpr.effects:
+        return routine.staged(*leaves)
+    return jax.tree.unflatten(routine.results, _operation.bind(*leaves, routine=routine))
+
+
+def kernel(
+    function: F, static: tuple[str, ...] = (), donated: int | None = None, on_host: bool = False
+) -> F:
+    """`function`, traced once for each set of shapes."""
+    signature = Signature(static, donated, on_host)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return run(function, Signature(static, donated), *args, **kwargs)
+        return run(function, signature, *args, **kwargs)
 
     return cast(F, call)
+
+
+def run_once(function: Callable[[], Any]) -> Any:
+    """The result of a closure, which JAX would otherwise compile operation by operation."""
+    if is_staged():
+        return function()
+    closed, results = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    routine = Routine(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), "once", consts)
+    return jax.tree.unflatten(jax.tree.structure(results), _call(routine, consts))
+
+
+def _flat(*leaves: Any, routine: Routine) -> list:
+    return jax.tree.leaves(routine.staged(*leaves))
+
+
+def _of_some(routine: Routine, values: Sequence, varied: Sequence[bool]) -> Callable[..., list]:
+    return jaxprs.of_some(lambda given: _flat(*given, routine=routine), values, varied, every=True)
+
+
+def _is_inexact(kind: Any) -> bool:
+    return jnp.issubdtype(kind.dtype, jnp.inexact)
+
+
+@functools.partial(kernel, static=("routine", "varied"))
+def _linearised(values: list, *, routine: Routine, varied: tuple[bool, ...]) -> tuple[Any, list]:
+    def inexact(*moved: Any) -> tuple[list, list]:
+        results = _of_some(routine, values, varied)(*moved)
+        return list(filter(_is_inexact, results)), results
+
+    return jax.linearize(inexact, *jaxprs.chosen(values, varied), has_aux=True)[1:]
+
+
+@kernel
+def _applied(linear: Callable[..., list], tangents: list) -> list:
+    return linear(*tangents)
+
+
+def _jvp(values: Sequence, tangents: Sequence, *, routine: Routine) -> tuple[list, list]:
+    """In two kernels, so that reverse mode can transpose the second."""
+    varied = tuple(type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents)
+    linear, results = _linearised(list(values), routine=routine, varied=varied)
+    changes = iter(_applied(linear, jaxprs.chosen(tangents, varied)))
+    return results, [
+        next(changes) if _is_inexact(kind) else ad.Zero(kind.to_tangent_aval())
+        for kind in routine.jaxpr.out_avals
+    ]
+
+
+@functools.partial(kernel, static=("routine",))
+def _transposed(values: list, cotangents: list, *, routine: Routine) -> tuple:
+    """A None stands for a linear argument, or for a cotangent that is zero."""
+    is_linear, counts = ([x is None for x in group] for group in (values, cotangents))
+    counts = [not is_zero for is_zero in counts]
+    linear = _of_some(routine, values, is_linear)
+    kinds = jaxprs.chosen(routine.jaxpr.in_avals, is_linear)
+    transposed = jax.linear_transpose(lambda *x: jaxprs.chosen(linear(*x), counts), *kinds)
+    return transposed(jaxprs.chosen(cotangents, counts))
+
+
+def _transpose(cotangents: Sequence, *values: Any, routine: Routine) -> list:
+    known = [None if ad.is_undefined_primal(value) else value for value in values]
+    given = [None if type(cotangent) is ad.Zero else cotangent for cotangent in cotangents]
+    found = iter(_transposed(known, given, routine=routine))
+    return [next(found) if value is None else None for value in known]
+
+
+@functools.partial(kernel, static=("routine", "axes"))
+def _mapped(values: list, *, routine: Routine, axes: tuple[int | None, ...]) -> list:
+    return jax.vmap(functools.partial(_flat, routine=routine), axes)(*values)
+
+
+def _batched(values: Sequence, axes: Sequence, *, routine: Routine) -> tuple[list, list]:
+    results = _mapped(list(values), routine=routine, axes=tuple(axes))
+    return results, [0] * len(results)
+
+
+_operation = Primitive("pnlp_kernel")
+_operation.multiple_results = True
+_operation.def_impl(lambda *leaves, routine: jax.tree.leaves(routine(leaves)))
+_operation.def_abstract_eval(lambda *_, routine: routine.jaxpr.out_avals)
+ad.primitive_jvps[_operation] = _jvp
+ad.primitive_transposes[_operation] = _transpose
+batching.primitive_batchers[_operation] = _batched
+mlir.register_lowering(_operation, mlir.lower_fun(_flat, multiple_results=True))

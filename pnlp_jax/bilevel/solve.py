@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.kernel import is_outermost, kernel
+from ..backend.kernel import kernel
 from ..backend.progress import progress_bar
+from ..backend.tracing import is_outermost
 from ..backend.trees import Packing, is_traced, take
 from ..core.points import shorten, tally
 from ..core.status import Status

@@ -34,7 +34,7 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
         call = functools.partial(jax.jit(lambda *given: function(*given)), shared, lane[0])
         return jax.lax.cond(lane[1], call, lambda: zeros_like_result(call))
 
-    @kernel
+    @functools.partial(kernel, on_host=True)
     def compiled(shared: Any, lanes: Any, wanted: Any) -> Any:
         if _is_sparse(shared):
             return map_lanes(if_wanted, shared, (lanes, wanted), together=False)

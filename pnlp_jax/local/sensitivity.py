@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.control import map_in_lanes, while_any
-from ..backend.kernel import full_precision, kernel
+from ..backend.kernel import kernel
+from ..backend.routine import full_precision
 from ..backend.trees import is_floating, is_traced, joined, replace, select, take
 from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields

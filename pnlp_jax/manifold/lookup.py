@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.kernel import kernel
+from ..backend.tracing import batched_by
 from ..backend.trees import replace, select, take
 from ..continuation.fritz_john import System
 from ..core.classification import Kind
@@ -230,17 +231,6 @@ def _correct(system: System, guesses: _Guesses) -> Outcome:
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], outcome)
 
 
-def _lowest(system: System, index: Index, alphas: Array) -> Outcome:
-    return _correct(system, _guesses(system, index, alphas))
-
-
-@jax.custom_batching.custom_vmap
-def lowest(system: System, index: Index, alphas: Array) -> Outcome:
-    """The lowest minimiser for each row of `alphas`."""
-    return _lowest(system, index, alphas)
-
-
-@lowest.def_vmap
 def _join_batches(size: int, batched: list, system: System, index: Index, alphas: Array) -> tuple:
     """Under `vmap` the rows form one batch, so that a slow point does not hold up the others."""
     if any(jax.tree.leaves(batched[:2])):
@@ -250,5 +240,7 @@ def _join_batches(size: int, batched: list, system: System, index: Index, alphas
     return outcome, jax.tree.map(lambda _: True, outcome)
 
 
-def lowest_rows(system: System, index: Index, alphas: Array) -> Outcome:
-    return (lowest if isinstance(alphas, jax.core.Tracer) else _lowest)(system, index, alphas)
+@batched_by(_join_batches)
+def lowest(system: System, index: Index, alphas: Array) -> Outcome:
+    """The lowest minimiser for each row of `alphas`."""
+    return _correct(system, _guesses(system, index, alphas))

@@ -115,7 +115,7 @@ class Atlas(eqx.Module):
             ValueError: If the last axes of `alpha` have another shape than the parameters.
         """
         rows, batch = self._rows(alpha)
-        outcome = without_derivatives(lookup.lowest_rows, self._system, self._index, rows)
+        outcome = without_derivatives(lookup.lowest, self._system, self._index, rows)
         if not batch:
             return present(self._system.model, rows[0], take(outcome, 0))
         solution = present(self._system.model, rows, outcome)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from . import jaxprs
+from ..backend import jaxprs
 from .model import Model
 from .sparsity import known_constants
 from .sparsity.dependence import Dependence

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from . import jaxprs
+from ..backend import jaxprs
 
 _HIGH = 3  # stands for any higher degree, and for what is no polynomial
 _LINEAR = {

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
-from . import jaxprs
+from ..backend import jaxprs
 from .linear_map import trace_lazy_parts
 from .program import Program
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from . import jaxprs
-from .jaxprs import is_inexact
+from ..backend import jaxprs
+from ..backend.jaxprs import is_inexact
 
 _PLAIN = (type(None), bool, int, str, bytes, enum.Enum, np.dtype, type)
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from ..backend import jaxprs
 from ..backend.fusion import computed_once
-from . import jaxprs
 
 Tail = tuple[int, ...]  # the batch axes. One of size 1 is shared, and a value may have none
 

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from . import jaxprs
+from ..backend import jaxprs
 
 NAME = "pnlp_linear_map"
 Direction = Callable[[Sequence[Array], Sequence[Array]], list]

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 
-from . import jaxprs, runtime_errors
+from ..backend import jaxprs
+from . import runtime_errors
 from .fingerprint import fingerprint, of_parameters
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "max", "min", "lt", "le", "gt", "ge", "eq", "ne"}

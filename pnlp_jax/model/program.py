@@ -10,8 +10,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array
 
-from ..backend.kernel import full_precision
-from . import degrees, jaxprs
+from ..backend import jaxprs
+from ..backend.routine import full_precision
+from . import degrees
 from .degrees import Degree
 from .fingerprint import fingerprint
 from .modes import in_both_modes

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
+from ..backend import jaxprs
 from ..backend.fusion import costly, costly_cos, costly_sin, opaque_one
 from ..backend.trees import is_floating, joined
-from . import jaxprs
 
 _LONGEST_CHAIN = 24  # cheap operations that may be repeated for each use of their result
 _CHEAP = {"add", "add_any", "sub", "mul", "neg", "integer_pow", "square", "max", "min", "select_n"}

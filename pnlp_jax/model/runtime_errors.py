@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from . import jaxprs
+from ..backend import jaxprs
 
 
 def as_nan(call: JaxprEqn) -> Callable[..., list] | None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
+from ..backend.tracing import batched_by
 from ..backend.trees import is_traced
 from ..core.points import Solution
 from ..local.active_set import Iterate, Outcome
@@ -91,14 +92,6 @@ def solve(
     return present(model, flat_alpha, outcome)
 
 
-def solve_one(model: Model, guess: Array | Iterate, alpha: Array, limits: Limits) -> Outcome:
-    """`solve` on flat vectors. Under `vmap` the calls become the rows of one chunk."""
-    if is_traced((model, guess, alpha, limits)):
-        return _traced(model, guess, alpha, limits)
-    outcome, _ = solve_alone(model, guess, alpha, limits)
-    return outcome
-
-
 def solve_alone(
     model: Model, guess: Array | Iterate, alpha: Array, limits: Limits, log: Log | None = None
 ) -> tuple[Outcome, Any]:
@@ -113,13 +106,6 @@ def solve_alone(
     return search.result, search.log
 
 
-@jax.custom_batching.custom_vmap
-def _traced(model: Model, guess: Array | Iterate, alpha: Array, limits: Limits) -> Outcome:
-    outcome, _ = kernel(solve_alone)(model, guess, alpha, limits)
-    return outcome
-
-
-@_traced.def_vmap
 def _as_rows(
     count: int, batched: list, model: Model, guess: Array | Iterate, alpha: Array, limits: Limits
 ) -> tuple[Outcome, Outcome]:
@@ -133,3 +119,11 @@ def _as_rows(
     guesses = jax.tree.map(with_rows, guess, in_guess)
     outcome = solve_chunk(rows, guesses, count, limits, related=False)
     return outcome, jax.tree.map(lambda _: True, outcome)
+
+
+@batched_by(_as_rows)
+def solve_one(model: Model, guess: Array | Iterate, alpha: Array, limits: Limits) -> Outcome:
+    """`solve` on flat vectors. Under `vmap` the calls become the rows of one chunk."""
+    arguments = model, guess, alpha, limits
+    outcome, _ = (kernel(solve_alone) if is_traced(arguments) else solve_alone)(*arguments)
+    return outcome

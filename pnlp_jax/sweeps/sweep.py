@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.devices import Devices, checked_devices, default_device, split_over
-from ..backend.kernel import is_outermost, kernel
+from ..backend.kernel import kernel
 from ..backend.progress import progress_bar
+from ..backend.tracing import is_outermost
 from ..backend.trees import is_traced, replace, take
 from ..core.classification import Kind
 from ..core.points import Solution

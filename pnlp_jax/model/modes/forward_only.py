@@ -16,8 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
+from ...backend import jaxprs
 from ...backend.trees import joined
-from .. import jaxprs
 from ..colouring import greedy_colours
 from ..sparsity.dependence import Dependence, as_dependence
 from ..sparsity.propagate import propagate

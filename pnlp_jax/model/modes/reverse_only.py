@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-from .. import jaxprs
+from ...backend import jaxprs
 from ..linear_map import LinearMap
 
 Convert = Callable[[Any], Any]

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .. import jaxprs
+from ...backend import jaxprs
 from . import known
 from .dependence import Dependence, as_dependence
 from .propagate import propagate

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .. import jaxprs
+from ...backend import jaxprs
 from . import movement
 
 Known = np.ndarray | None

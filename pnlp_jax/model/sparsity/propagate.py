@@ -10,22 +10,12 @@ import numpy as np
 import scipy.sparse
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .. import jaxprs
-from ..linear_map import NAME as LINEAR_MAP
+from ...backend import jaxprs
 from . import known
 from .dependence import MOST_WORK, Dependence, union
 from .rules import RULES, dependent, unknown
 from .stand_ins import STAND_INS
 
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
-# Ours, and those of Equinox and Lineax, of which Diffrax is built.
-_WRITTEN_IN_JAX = {LINEAR_MAP, "vprim", "maybe_set", "linear_solve"}
 _MOST_ROUNDS = 24  # of a loop whose dependence keeps spreading, before it counts as full
 
 
@@ -55,12 +45,12 @@ def _run(jaxpr: Jaxpr, equations: list[JaxprEqn], given: Sequence[Any], results:
 
 def _through(within: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     name, parameters = equation.primitive.name, equation.params
-    if name in _CALLS:
-        return propagate(parameters[_CALLS[name]], inputs)
+    if name in jaxprs.CALLS:
+        return propagate(parameters[jaxprs.CALLS[name]], inputs)
     if name in STAND_INS:
         stand_in = functools.partial(STAND_INS[name], **parameters)
         return propagate(jaxprs.trace(stand_in, *map(jaxprs.shape_of, equation.invars)), inputs)
-    if name in _WRITTEN_IN_JAX and dependent(inputs):
+    if name in jaxprs.WRITTEN_IN_JAX and dependent(inputs):
         return propagate(jaxprs.implementation(equation), inputs)
     if dependent(inputs) and all(atom.aval.dtype == bool for atom in equation.outvars):  # type: ignore[attr-defined]
         return [None] * len(equation.outvars)  # a test on a tangent, as for NaN, carries none of it

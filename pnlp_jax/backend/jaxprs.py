@@ -8,14 +8,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 # From an equation of a jaxpr and its inputs, its results.
 Rule = Callable[[Jaxpr, JaxprEqn, list], list]
 
+_JAXPRS = Jaxpr, ClosedJaxpr
+# Operations whose values are those of a jaxpr, with the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+# Those that have an `implementation`: ours, and those of Equinox and Lineax, which Diffrax uses.
+WRITTEN_IN_JAX = {"pnlp_linear_map", "vprim", "maybe_set", "linear_solve"}
+
 
 def is_jaxpr(item: Any) -> bool:
-    return isinstance(item, Jaxpr | ClosedJaxpr)
+    return isinstance(item, _JAXPRS)
 
 
 def opened(item: Any) -> tuple[Jaxpr, list]:
@@ -101,9 +115,20 @@ def is_floating(atom: Any) -> bool:
 
 def contains(closed: Any, names: Container[str]) -> bool:
     """Whether one of these operations occurs, at any depth."""
-    jaxpr, _ = opened(closed)
-    is_here = any(equation.primitive.name in names for equation in jaxpr.eqns)
-    return is_here or any(contains(inner, names) for inner in subjaxprs(jaxpr))
+    return any(equation.primitive.name in names for equation in all_equations(closed))
+
+
+def all_equations(closed: Any) -> Iterator[JaxprEqn]:
+    """At any depth."""
+    pending = [closed]
+    while pending:
+        for equation in opened(pending.pop())[0].eqns:
+            yield equation
+            for item in equation.params.values():
+                if isinstance(item, _JAXPRS):
+                    pending.append(item)
+                elif type(item) is tuple and item and isinstance(item[0], _JAXPRS):
+                    pending += item
 
 
 def needed(jaxpr: Jaxpr, results: Iterable[Any], given: Container[Any] = ()) -> list[JaxprEqn]:
