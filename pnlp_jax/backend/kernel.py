@@ -52,10 +52,8 @@ class Signature(NamedTuple):
 
 
 def _type_of(leaf: Any) -> tuple:
-    dtype = getattr(leaf, "dtype", None)
-    if dtype is None:
-        return (type(leaf),)
-    return leaf.shape, dtype, getattr(leaf, "weak_type", False)
+    shape, dtype = getattr(leaf, "shape", None), getattr(leaf, "dtype", None)
+    return type(leaf) if shape is None else shape, dtype, getattr(leaf, "weak_type", False)
 
 
 def run(function: Callable[..., Any], signature: Signature, *args: Any, **kwargs: Any) -> Any:
