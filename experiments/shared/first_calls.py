@@ -94,7 +94,7 @@ def large_sweep(family: str, size) -> Call:
 def loop(count: int = 3000) -> Call:
     case = small_controls.case_and_twin("lane")[0]
     alphas = scattered(case.box, count)
-    return lambda: all([_all(pn.solve(case.problem, case.u0, a).success) for a in alphas])
+    return lambda: _all([pn.solve(case.problem, case.u0, a).success for a in alphas])
 
 
 FIRST: dict[str, tuple[str, Callable[[], Call]]] = {

@@ -6,14 +6,16 @@ code, along the last axis of each array.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from . import jaxprs
 from .kernel import run_once
-from .trees import is_traced, joined, select, take
+from .trees import is_traced, joined, select, strongly_typed, take
 
 T = TypeVar("T")
 
@@ -41,6 +43,42 @@ def while_any(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -
         return select(flag, body(carry), carry) if flag.ndim else body(carry)
 
     return jax.lax.while_loop(lambda carry: goes_on(carry).any(), step, carry)
+
+
+def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """`jax.lax.while_loop`, for a loop that `vmap` gives a flag in each lane.
+
+    JAX would batch the body three times or more, to learn which parts of the carry differ among
+    the lanes. With such a flag they all do, so once is enough.
+    """
+
+    def step(before: T) -> list[Array]:
+        after = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), before, body(before))
+        return [goes_on(after), *jax.tree.leaves(after)]
+
+    carry = jax.tree.map(strongly_typed, carry)
+    jaxpr, consts = jaxprs.lifted(jax.make_jaxpr(step)(carry))
+    advance = jax.jit(lambda consts, state: jax.core.eval_jaxpr(jaxpr, (), *consts, *state[1:]))
+
+    @jax.custom_batching.custom_vmap
+    def loop(consts: list, state: list) -> list:
+        return jax.lax.while_loop(lambda state: state[0], partial(advance, consts), state)
+
+    @loop.def_vmap
+    def _(count: int, batched: list, consts: list, state: list) -> tuple[list, list]:
+        axes = [0 if has_lanes else None for has_lanes in batched[0]]
+        pairs = zip(state, batched[1], strict=True)
+        state = [x if has_lanes else jax.lax.broadcast(x, (count,)) for x, has_lanes in pairs]
+
+        def masked(state: list) -> list:
+            pairs = zip(jax.vmap(advance, (axes, 0))(consts, state), state, strict=True)
+            flags = (jax.lax.broadcast_in_dim(state[0], x.shape, (0,)) for x in state)
+            return [jax.lax.select(flag, *pair) for flag, pair in zip(flags, pairs, strict=True)]
+
+        return jax.lax.while_loop(lambda state: state[0].any(), masked, state), [True] * len(state)
+
+    _, *leaves = loop(consts, [jnp.asarray(goes_on(carry)), *jax.tree.leaves(carry)])
+    return jax.tree.unflatten(jax.tree.structure(carry), leaves)
 
 
 def until_none_waits(serve: Callable[[T, Array], tuple[T, Array]], results: T, waiting: Array) -> T:

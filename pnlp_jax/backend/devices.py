@@ -12,6 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Devices = tuple[Any, ...]
 
+# A `jax.lax.map` in this named scope runs on NumPy as a `vmap`, which takes far fewer calls.
+IN_LOCKSTEP = "pnlp_lockstep"
+
 
 def default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]

@@ -37,6 +37,12 @@ def opened(item: Any) -> tuple[Jaxpr, list]:
     return getattr(item, "jaxpr", item), list(getattr(item, "consts", ()))
 
 
+def lifted(closed: Any) -> tuple[Jaxpr, list]:
+    """The same, with those arrays as the first arguments."""
+    jaxpr, consts = opened(closed)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), consts
+
+
 def apply(within: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list:
     """Run one equation of a jaxpr on other values."""
     given = {v: x for v, x in zip(equation.invars, values, strict=True) if type(v) is not Literal}

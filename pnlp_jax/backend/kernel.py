@@ -4,10 +4,8 @@ Inside a larger program a kernel is `jax.jit`. Elsewhere it is a `Routine`, whic
 NumPy and XLA. Under a plain `grad` or `vmap`, it is one operation whose rules are kernels too.
 """
 
-import collections
 import functools
-import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -16,33 +14,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from . import jaxprs
+from .recent import RecentRoutines
 from .routine import Routine
 from .tracing import is_outermost, is_staged
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Compiled code holds up to one memory mapping for every four operations that were traced, and
-# Linux allows a process 65,530. This leaves half of them to the user.
-_OPERATIONS_KEPT = 120_000
-_LEAST_OPERATIONS = 100  # what even the smallest kernel counts for
-_FEWEST_KEPT = 12  # however large: one atlas or diagram takes turns among nearly so many
-
-_kept: collections.OrderedDict[Hashable, Routine] = collections.OrderedDict()
-_lock = threading.Lock()
-
-
-def _weight(routine: Routine) -> int:
-    return max(routine.survey.operations, _LEAST_OPERATIONS)
-
-
-def _keep(key: Hashable, routine: Routine) -> None:
-    """Mark it as the latest, and drop those that have gone unused the longest."""
-    with _lock:
-        is_new = _kept.pop(key, None) is None
-        _kept[key] = routine
-        excess = sum(map(_weight, _kept.values())) - _OPERATIONS_KEPT if is_new else 0
-        while excess > 0 and len(_kept) > _FEWEST_KEPT:
-            excess -= _weight(_kept.popitem(last=False)[1])
+_running, _blocks = RecentRoutines(), RecentRoutines()  # the second only serve larger programs
 
 
 class Signature(NamedTuple):
@@ -56,12 +34,12 @@ def _type_of(leaf: Any) -> tuple:
     return type(leaf) if shape is None else shape, dtype, getattr(leaf, "weak_type", False)
 
 
-def run(function: Callable[..., Any], signature: Signature, *args: Any, **kwargs: Any) -> Any:
+def run(function: Callable[..., Any], signature: Signature, /, *args: Any, **kwargs: Any) -> Any:
     fixed = {name: kwargs.pop(name) for name in signature.static if name in kwargs}
     leaves, structure = jax.tree.flatten((args, kwargs))
     types, x64 = tuple(map(_type_of, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     key = function, tuple(fixed.items()), structure, types, x64
-    routine = _kept.get(key)
+    routine = _running.get(key) or _blocks.get(key)
     if routine is None:
         # Flat arguments, as JAX holds on to the structures that it has seen.
         def flat(*leaves: Any) -> Any:
@@ -74,14 +52,15 @@ def run(function: Callable[..., Any], signature: Signature, *args: Any, **kwargs
         routine = Routine(flat, function.__name__, leaves, donated)
     if routine.closes_over_tracers:
         return routine.staged(*leaves)
-    _keep(key, routine)
-    return _call(routine, leaves, signature.on_host)
-
-
-def _call(routine: Routine, leaves: Sequence, on_host: bool = False) -> Any:
     if is_outermost():
-        return routine(leaves, on_host)
-    if is_staged() or routine.jaxpr.effects:
+        return _running.keep(key, routine)(leaves, signature.on_host)
+    if is_staged():
+        return _blocks.keep(key, routine).staged(*leaves)
+    return _transformed(_running.keep(key, routine), leaves)
+
+
+def _transformed(routine: Routine, leaves: Sequence) -> Any:
+    if routine.jaxpr.effects:
         return routine.staged(*leaves)
     return jax.tree.unflatten(routine.results, _operation.bind(*leaves, routine=routine))
 
@@ -104,10 +83,9 @@ def run_once(function: Callable[[], Any]) -> Any:
     if is_staged():
         return function()
     closed, results = jax.make_jaxpr(function, return_shape=True)()
-    jaxpr, consts = jaxprs.opened(closed)
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    jaxpr, consts = jaxprs.lifted(closed)
     routine = Routine(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), "once", consts)
-    return jax.tree.unflatten(jax.tree.structure(results), _call(routine, consts))
+    return jax.tree.unflatten(jax.tree.structure(results), _transformed(routine, consts))
 
 
 def _flat(*leaves: Any, routine: Routine) -> list:

@@ -19,8 +19,9 @@ import numpy as np
 from . import devices, jaxprs, progress, xla
 from .interpreter import Interpreted, Meter, OverBudget
 from .modes import settings
+from .trees import strongly_typed
 
-_SHARE_OF_COMPILING = 0.2
+_SHARE_OF_COMPILING = 0.3
 _ARRAY_WORK = 3e4  # of handing one argument or result over
 _LARGEST_ON_HOST = 2**18  # entries of the arguments and results, if there is an accelerator
 _NOTICED_WORK = 5e8  # a shorter compilation is not announced
@@ -43,12 +44,6 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _strong(array: Any) -> Any:
-    """NumPy has no weak types, and the next kernel must see the same types either way."""
-    kind = jax.typeof(array)
-    return jax.lax.convert_element_type(array, kind.dtype) if kind.weak_type else array
-
-
 class Routine:
     """`function` takes flat arguments, and may take over the memory of those that are `donated`."""
 
@@ -57,7 +52,8 @@ class Routine:
     ):
         # JAX keeps compiled code for as long as its function lives, so each routine has its own.
         def own(*leaves: Any) -> Any:
-            return jax.tree.map(_strong, function(*leaves))
+            # NumPy has no weak types, and the next kernel must see the same types either way.
+            return jax.tree.map(strongly_typed, function(*leaves))
 
         own.__name__ = own.__qualname__ = name
         self._function, self._jitted, self._donated = own, jax.jit(own), tuple(donated)

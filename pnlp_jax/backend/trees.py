@@ -27,6 +27,11 @@ def is_floating(value: Any) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
+def strongly_typed(value: Any) -> Array:
+    kind = jax.typeof(value)
+    return jax.lax.convert_element_type(value, kind.dtype) if kind.weak_type else value
+
+
 def _is_list_of_numbers(node: Any) -> bool:
     def holds_numbers(entry: Any) -> bool:
         if isinstance(entry, list | tuple):
@@ -152,5 +157,6 @@ def replace(module: T, **changes: Any) -> T:
 
 
 def zeros_like_result(function: Any, *args: Any) -> Any:
-    """Zeros shaped like ``function(*args)``, to start a loop that carries its result."""
+    """Zeros shaped like ``function(*args)``, to start a loop that carries its result. If the
+    function is under `jit`, the loop reuses this trace."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))

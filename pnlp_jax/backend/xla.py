@@ -19,7 +19,7 @@ _OLDER_EMITTER = {"xla_cpu_use_fusion_emitters": False}
 _LONG_SCATTER = 64
 # The work of compiling, in the interpreter's units: for a kernel, and for each of its operations.
 _KERNEL_WORK = 5e7
-_OPERATION_WORK = 2e6 if jax.__version_info__ < (0, 11) else 3.5e6
+_OPERATION_WORK = 2e6 if jax.__version_info__ < (0, 11) else 4e6
 _ON_DEVICES = {"shard_map", "sharding_constraint"}
 
 

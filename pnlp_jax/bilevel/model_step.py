@@ -10,11 +10,11 @@ so the iteration does not crawl from kink to kink.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
+from ..backend.control import while_loop
 from ..backend.trees import select
 
 _MAX_STEPS = 30
@@ -98,7 +98,7 @@ def model_step(
     first = 1 / (1 - offsets)
     duals = jnp.concatenate([(first / first.sum(axis=1, keepdims=True)).ravel(), jnp.ones(2 * n)])
     start = _Iterate(jnp.zeros(n), slacks, duals, jnp.int32(0), jnp.array(True))
-    d, slacks, duals, *_ = jax.lax.while_loop(lambda state: state.goes_on, iterate, start)
+    d, slacks, duals, *_ = while_loop(lambda state: state.goes_on, iterate, start)
     (weights, *_), (gaps, *_) = parts(duals), parts(slacks)
     active = (gaps < jnp.maximum(weights, 1e-8)) | (weights == weights.max(axis=1, keepdims=True))
     # The barrier leaves a force on pieces that are nearly active, which would bias Newton's step.

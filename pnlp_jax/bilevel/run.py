@@ -1,10 +1,10 @@
 """One run of the exact penalty method in a trust region: a pure function of fixed shape."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..backend.control import while_loop
 from ..backend.trees import replace, select
 from ..core.scaling import Scale, measure_scale, natural_lengths
 from ..core.status import Status
@@ -85,7 +85,7 @@ def run(
     to an F above the `cutoff`.
     """
     terms = Terms(model)
-    result = jax.lax.while_loop(
+    result = while_loop(
         lambda state: (state.run.status == _RUNNING) & (state.run.steps < max_steps),
         lambda state: _iterate(model, terms, state, cutoff),
         _initial_state(terms, w0, weight, imposed, scale),

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend import control
-from ..backend.devices import is_cpu, map_lanes
+from ..backend.devices import IN_LOCKSTEP, is_cpu, map_lanes
 from ..backend.kernel import kernel
 from ..backend.trees import replace, select, take
 from ..core.status import Status
@@ -177,7 +177,8 @@ def _run_round(
         return run(model, start.w, start.weight, start.imposed, steps, cutoff=start.cutoff)
 
     # Runs that go together all last as long as the slowest, and take twice as long to compile.
-    runs = map_lanes(one, model, (batch, max_steps), together=not is_cpu())
+    with jax.named_scope(IN_LOCKSTEP):
+        runs = map_lanes(one, model, (batch, max_steps), together=not is_cpu())
     candidates = state.candidates.with_runs(
         model, state.round * LANES, runs, batch.cuts, batch.repaired
     )

@@ -14,7 +14,7 @@ from ..backend.progress import progress_bar
 from ..backend.tracing import is_outermost
 from ..backend.trees import Packing, is_traced, take
 from ..core.points import shorten, tally
-from ..core.status import Status
+from ..core.status import Status, is_success
 from ..local.active_set import Iterate, Outcome
 from ..local.sensitivity import to_solution, without_derivatives
 from ..model.checks import require_float64, require_positive
@@ -96,7 +96,7 @@ class BilevelSolution(eqx.Module):
     @property
     def success(self) -> Array:
         """Whether this is a local solution at which no better response was found."""
-        return self.status == Status.SUCCESS
+        return is_success(self.status)
 
     @property
     def others(self) -> Runs:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..backend.control import while_loop
 from ..backend.trees import zeros_like_result
 from ..linalg.matrices import block, largest
 from . import fritz_john, tolerances
@@ -76,7 +77,8 @@ def correct(
     # On a fine mesh a residual at rounding level can hide a long way along a smooth mode.
     distrusts_residual = system.model.is_sparse and not final
 
-    def newton(w: Array, longest: ArrayLike = 0.0, is_out_of_steps: ArrayLike = False) -> Corrected:
+    @jax.jit
+    def newton(w: Array, longest: Array, is_out_of_steps: Array) -> Corrected:
         local = fritz_john.linearise_system(system, sheet, w)
         errors, gradients = close(local)
         matrix, matrices = block([[local.matrix], [gradients]]), algebra(system, sheet, local)
@@ -135,8 +137,9 @@ def correct(
         new = eqx.tree_at(lambda corrected: corrected.contraction, new, contraction)
         return new, steps + 1, contracts & ~new.converged & (steps + 1 < max_steps)
 
-    start = (zeros_like_result(newton, w), jnp.int32(0), jnp.array(True))
-    return jax.lax.while_loop(lambda carry: carry[2], iterate, start)[0]
+    yes = jnp.array(True)
+    start = (zeros_like_result(newton, w, jnp.zeros((), w.dtype), yes), jnp.int32(0), yes)
+    return while_loop(lambda carry: carry[2], iterate, start)[0]
 
 
 def watched_at(system: System, sheet: Sheet, corrected: Corrected, walls: Array) -> Array:

@@ -6,10 +6,10 @@ it, so the same code follows the curves of `trace` and the edges of an atlas.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.control import while_loop
 from ..backend.trees import Record, replace, select
 from . import events, tolerances
 from .branch import Branch, Controls, End, MonitoredBranch, resolution_of
@@ -212,4 +212,4 @@ def follow(system: System, controls: Controls, branch: Branch, room: int) -> tup
         return branch, Passed(select(slot, branch.w, passed.w), passed.count + moved), tries + 1
 
     empty = Passed(jnp.zeros((room, branch.w.size)), jnp.int32(0))
-    return jax.lax.while_loop(going, step, (branch, empty, jnp.int32(0)))[:2]
+    return while_loop(going, step, (branch, empty, jnp.int32(0)))[:2]

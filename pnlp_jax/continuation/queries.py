@@ -23,7 +23,13 @@ class Query(Record):
     labels: Any
     normals: Any
     steps: Any  # 0 examines the guess as it is
-    thorough: Any = None  # see `correct`
+    thorough: Any  # see `correct`
+
+    @classmethod
+    def of(cls, w: Any, sheet: Sheet, walls: Any, labels: Any, normals: Any, steps: int) -> "Query":
+        """One that is not thorough, with so many steps for each guess."""
+        batch = w.shape[:-1]
+        return cls(w, sheet, walls, labels, normals, np.full(batch, steps), np.full(batch, False))
 
     @classmethod
     def at_fixed_alpha(
@@ -93,7 +99,6 @@ def _corrected(
     system: System, query: Query, with_tangents: bool = False
 ) -> tuple[Examined, Corrected]:
     close = closure(system, query.sheet, query.walls, query.labels, query.normals, query.w)
-    thorough = False if query.thorough is None else query.thorough
     corrected = correct(
         system,
         query.sheet,
@@ -102,7 +107,7 @@ def _corrected(
         query.steps,
         growth=1e6,
         final=True,
-        thorough=thorough,
+        thorough=query.thorough,
         with_tangents=with_tangents and query.steps == 0,
         with_load=with_tangents,
     )

@@ -105,18 +105,13 @@ class NewtonSystem(eqx.Module):
 def blank_factor(nlp: Instance) -> Factor:
     """Zeros in the shape of a factor, to start a loop that carries one."""
     n, m = nlp.layout.variables, nlp.layout.constraints
-
-    def factor() -> Factor:
-        x, y = nlp.full(0.0, n), nlp.full(0.0, m)
-        if nlp.structure is None:
-            return nlp.factorise(
-                SaddlePointSystem(nlp.full(0.0, n, n), nlp.full(0.0, m, n), x, y, x > 0)
-            )
+    x, y = nlp.full(0.0, n), nlp.full(0.0, m)
+    if nlp.structure is None:
+        matrices = [nlp.full(0.0, n, n), nlp.full(0.0, m, n)]
+    else:
         patterns = nlp.structure.hessian, nlp.structure.jacobian
-        hessian, jacobian = (Sparse(nlp.full(0.0, p.size), p) for p in patterns)
-        return nlp.factorise(SaddlePointSystem(hessian, jacobian, x, y, x > 0))
-
-    return zeros_like_result(factor)
+        matrices = [Sparse(nlp.full(0.0, p.size), p) for p in patterns]
+    return zeros_like_result(nlp.factorise, SaddlePointSystem(*matrices, x, y, x > 0))
 
 
 def random_right_side(scale: Scale) -> Array:

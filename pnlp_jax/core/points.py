@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ..backend.trees import is_traced, take
 from ..model.layout import Layout
 from .classification import Kind
-from .status import Status
+from .status import Status, is_success
 
 
 class FritzJohn(eqx.Module):
@@ -143,7 +143,7 @@ class Solution(Points):
     @property
     def success(self) -> Array:
         """Whether each point is a verified local minimiser."""
-        return self.status == Status.SUCCESS
+        return is_success(self.status)
 
     @property
     def message(self) -> str:

@@ -1,6 +1,11 @@
 """Why a run ended."""
 
 import enum
+from typing import Any
+
+import jax
+
+from ..backend.kernel import kernel
 
 
 class Status(enum.IntEnum):
@@ -92,3 +97,13 @@ _ADVICE = {
         "that was searched, and that the problem is feasible there."
     ),
 }
+
+
+def is_success(status: Any) -> Any:
+    """In the same kind of array. JAX's own comparison would compile for each shape."""
+    return _is_success(status) if isinstance(status, jax.Array) else status == Status.SUCCESS
+
+
+@kernel
+def _is_success(status: jax.Array) -> jax.Array:
+    return status == Status.SUCCESS

@@ -43,7 +43,7 @@ def add_centres(
     # The loose codes come last, and so do the directions in which a face extends.
     labels, normals = skeleton.labels(faces["codes"]), np.zeros((count, d, w.shape[1]))
     normals[..., -d:] = directions.transpose(0, 2, 1) * (exact.alpha_scale / widths)[:, None]
-    query = Query(w, skeleton.sheet(faces["held"]), walls, labels, normals, np.full(count, 12))
+    query = Query.of(w, skeleton.sheet(faces["held"]), walls, labels, normals, 12)
     points = correct_points(exact, query, front.width)
 
     found = points.converged & np.all((variances > tolerances.RANK**2) | (labels >= 0), axis=1)

@@ -336,7 +336,7 @@ class Front:
         """Hold d - 1 codes tight, and stay on the plane through w with the given normal."""
         labels = np.column_stack([self.skeleton.labels(codes), np.full(len(w), -1)])
         normals = np.broadcast_to(normal[:, None], (*labels.shape, w.shape[1]))
-        return Query(w, sheet, walls, labels, normals, np.full(len(w), steps))
+        return Query.of(w, sheet, walls, labels, normals, steps)
 
     def query_nodes(self, which: np.ndarray, steps: int, *, true_box: bool = False) -> Query:
         """Hold all the codes of vertices tight."""
@@ -345,7 +345,7 @@ class Front:
         walls = self.grid.walls(nodes.place[which], true_box=true_box)
         normals = np.broadcast_to(0.0, (*labels.shape, w.shape[1]))
         sheet = self.skeleton.sheet(nodes.held[which])
-        return Query(w, sheet, walls, labels, normals, np.full(len(w), steps))
+        return Query.of(w, sheet, walls, labels, normals, steps)
 
     def _mirror(self, which: np.ndarray) -> None:
         """Start the sheet beyond lam0 = 0, with all multipliers negated to keep lam0 positive."""

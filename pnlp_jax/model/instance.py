@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.kernel import kernel
 from ..backend.trees import joined, replace
 from ..linalg.dense import Dense
 from ..linalg.matrices import Matrix, Sparse, gather, times, transpose_times, without
@@ -123,7 +124,7 @@ class Instance(eqx.Module):
         return jax.tree.map(self.broadcast, part(self.shared))
 
     def factorise(self, system: SaddlePointSystem) -> Factor:
-        return (self.structure.elimination if self.structure else Dense).factorise(system)
+        return _factorised(system, method=self.structure.elimination if self.structure else Dense)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         return self._call(_values, x)
@@ -192,36 +193,51 @@ class Instance(eqx.Module):
     def _call(self, function: Callable[..., Any], *vectors: Array, seeds: Any = ()) -> Any:
         """``function(model, alpha, *vectors, *seeds)`` in each lane, and for each column of the
         seeds. The results have an axis for those columns before that of the lanes."""
-        shared, own = self.shared.model, (self.own.model, self.own.alpha, *vectors)
+        own = self.own.model, self.own.alpha, *vectors
+        return _in_lanes(self.shared.model, own, list(seeds), function=function, lanes=self.lanes)
 
-        def one(shared: Model, own: tuple, seeds: list) -> Any:
-            own_model, *arguments = own
-            return function(eqx.combine(shared, own_model), *arguments, *seeds)
 
-        if not self.lanes and not seeds:
-            return one(shared, own, [])
+@functools.partial(kernel, static=("method",))
+def _factorised(system: SaddlePointSystem, *, method: Any) -> Factor:
+    return method.factorise(system)
 
-        def single(leaf: Array, axes: int) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(leaf.shape[: leaf.ndim - axes], leaf.dtype)
 
-        depth = len(self.lanes)
-        shapes = jax.tree.map(functools.partial(single, axes=depth), own)
-        closed, results = jax.make_jaxpr(one, return_shape=True)(
-            shared, shapes, [single(seed, 1) for seed in seeds]
+@functools.partial(kernel, static=("function", "lanes"))
+def _in_lanes(
+    shared: Model, own: tuple, seeds: list, *, function: Callable[..., Any], lanes: tuple[int, ...]
+) -> Any:
+    depth = len(lanes)
+    if not depth and not seeds:
+        return _at_one_point(shared, own, [], function=function)
+
+    def single(leaf: Array, axes: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape[: leaf.ndim - axes], leaf.dtype)
+
+    shapes = jax.tree.map(functools.partial(single, axes=depth), own)
+    one = functools.partial(_at_one_point, function=function)
+    closed, results = jax.make_jaxpr(one, return_shape=True)(
+        shared, shapes, [single(seed, 1) for seed in seeds]
+    )
+    if seeds and depth:
+        own = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, -2), own)
+        seeds = [seed[..., None] for seed in seeds]
+    found = lanewise.run(closed, jax.tree.leaves((shared, own, seeds)))
+    tail = (*(seed.shape[1] for seed in seeds[:1]), *lanes)
+
+    def filled(value: Any, result: Any) -> Array:
+        value = jnp.reshape(
+            value, jnp.shape(value) + (1,) * (result.ndim + len(tail) - jnp.ndim(value))
         )
-        if seeds and depth:
-            own = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, -2), own)
-            seeds = [seed[..., None] for seed in seeds]
-        found = lanewise.run(closed, jax.tree.leaves((shared, own, seeds)))
-        tail = (*(seed.shape[1] for seed in seeds[:1]), *self.lanes)
+        return jnp.broadcast_to(value, result.shape + tail)
 
-        def filled(value: Any, result: Any) -> Array:
-            value = jnp.reshape(
-                value, jnp.shape(value) + (1,) * (result.ndim + len(tail) - jnp.ndim(value))
-            )
-            return jnp.broadcast_to(value, result.shape + tail)
+    return jax.tree.map(filled, jax.tree.unflatten(jax.tree.structure(results), found), results)
 
-        return jax.tree.map(filled, jax.tree.unflatten(jax.tree.structure(results), found), results)
+
+@functools.partial(kernel, static=("function",))
+def _at_one_point(shared: Model, own: tuple, seeds: list, *, function: Callable[..., Any]) -> Any:
+    """A kernel, so that each derivative of a model is traced once, for any number of lanes."""
+    own_model, *arguments = own
+    return function(eqx.combine(shared, own_model), *arguments, *seeds)
 
 
 def _values(model: Model, alpha: Array, x: Array) -> tuple[Array, Array]:

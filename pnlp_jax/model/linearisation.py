@@ -1,10 +1,13 @@
 """First and second derivatives at a point, or with a last axis for the lanes of an `Instance`."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.kernel import kernel
 from ..backend.trees import replace
 from ..linalg.matrices import Matrix, entries, transpose_times, without
 from .model import Direction, Model
@@ -43,6 +46,7 @@ class Linearisation(eqx.Module):
         return jnp.array([jnp.all(each, range(each.ndim - depth)) for each in is_finite]).all(0)
 
 
+@functools.partial(kernel, static=("in_alpha",))
 def linearise(
     model: Model,
     x: Array,

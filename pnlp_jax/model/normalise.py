@@ -35,9 +35,8 @@ def normalised(closed: Any) -> tuple[Jaxpr, tuple]:
         return interpreter.arrays(closed, arguments)
 
     shape = jax.ShapeDtypeStruct(numbers.shape, numbers.dtype)
-    jaxpr, consts = jaxprs.opened(jax.make_jaxpr(run)(shape, *closed.in_avals))
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    return jaxpr.replace(constvars=[], invars=inputs), (*consts, numbers)
+    jaxpr, consts = jaxprs.lifted(jax.make_jaxpr(run)(shape, *closed.in_avals))
+    return jaxpr, (*consts, numbers)
 
 
 def _count_literals(jaxpr: Jaxpr) -> int:

@@ -37,6 +37,7 @@ def run_lanes(
     busy)`` records those that end, and says which go on; it must end each in bounded time.
     Rows beyond those that it ``admits(results, row)`` wait, and are left once no lane is busy.
     """
+    begin = jax.jit(begin)
     lanes, count = (width,) if width > 1 else (), jnp.sum(wanted, dtype=jnp.int32)
     # The wanted rows come first. The others lie beyond the end, and are never taken.
     queue = jax.lax.sort(

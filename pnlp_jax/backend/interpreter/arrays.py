@@ -11,6 +11,7 @@ from ..jaxprs import shape_of
 from .graph import ARRAY_CALL, ENTRY, Code, Graph, Memory, Shape, Value
 
 _SORTED_ENTRY = 40 * ENTRY
+_FEW_TERMS, _MANY_SUMS = 8, 24
 
 
 def _result(equation: JaxprEqn, k: int = 0) -> tuple[Shape, Any]:
@@ -23,8 +24,14 @@ def _reshaped(graph: Graph, value: Value, shape: Shape, held: Shape | None = Non
     held = shape if held is None else held
     if not value.held or value.held == held:
         return value.seen_as(shape)
-    code = f"{{0}}.reshape({held})" if held else f"{{0}}[{(0,) * len(value.held)}]"
-    return graph.view(code, value, shape, held)
+    origin = graph.reshaped.get(value.source, value)
+    if origin.held == held:
+        return origin.seen_as(shape)
+    code = f"{{0}}.reshape({held})" if held else f"{{0}}[{(0,) * len(origin.held)}]"
+    result = graph.view(code, origin, shape, held)
+    if result.constant is None:
+        graph.reshaped[result.source] = origin
+    return result
 
 
 def _broadcast(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | None:
@@ -48,9 +55,10 @@ def _transposed(graph: Graph, value: Value, order: Any) -> Value:
     shape = tuple(value.shape[k] for k in order)
     if not value.held:
         return value.seen_as(shape)
-    return graph.view(
-        f"{{0}}.transpose({order})", value, shape, tuple(value.held[k] for k in order)
-    )
+    held, moved = tuple(value.held[k] for k in order), [k for k in order if value.held[k] != 1]
+    if moved == sorted(moved):
+        return _reshaped(graph, value, shape, held)
+    return graph.view(f"{{0}}.transpose({order})", value, shape, held)
 
 
 def _indexed(graph: Graph, value: Value, shape: Shape, index: dict[int, str]) -> Value:
@@ -181,6 +189,15 @@ def _reduce(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
         return values
     if 0 in value.shape and name in ("maximum", "minimum"):
         return [graph.constant(_extremes(dtype)[name == "minimum"], dtype).seen_as(shape)]
+    terms = math.prod(value.shape[axis] for axis in axes)
+    if terms == 1:
+        return _reshape(graph, equation, values)
+    if len(axes) == 1 and axes[0] and 1 < terms <= min(_FEW_TERMS, math.prod(shape) / _MANY_SUMS):
+        # NumPy would start its inner loop anew for each of so short sums.
+        parts = [_indexed(graph, value, shape, {axes[0]: str(k)}) for k in range(terms)]
+        for part in parts[1:]:
+            parts[0] = graph.call(getattr(np, name), [parts[0], part], shape, dtype, held=part.held)
+        return parts[:1]
     code = f"np.{name}.reduce({{0}}, {axes}, np.{dtype.type.__name__})"
     return _over_all(graph, code, equation, value)
 
@@ -214,15 +231,29 @@ def _sort(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
     return _sorted_by(graph, equation, in_order, values)
 
 
+def _totally_ordered(array: Any) -> Any:
+    """Integers in the order of IEEE 754, in which the sign counts on zero and NaN too."""
+    if array.dtype.kind != "f":
+        return array
+    bits = array.view(f"i{array.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
+def _precedes(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
+    compare = np.less if equation.primitive.name == "lt_to" else np.less_equal
+
+    def code(a: Any, b: Any) -> Any:
+        return compare(_totally_ordered(a), _totally_ordered(b))
+
+    cost = 8 * (ARRAY_CALL + ENTRY * math.prod(values[0].shape))
+    return [graph.call(code, list(map(graph.full, values)), *_result(equation), cost=cost)]
+
+
 def _top(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
     axis, count = equation.params["axis"], equation.params["k"]
 
     def largest(array: np.ndarray) -> tuple:
-        key = array
-        if array.dtype.kind == "f":  # in the total order, where the sign counts on zero and NaN
-            bits = array.view(f"i{array.itemsize}")
-            key = np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-        order = np.argsort(~key, axis, kind="stable").take(range(count), axis)
+        order = np.argsort(~_totally_ordered(array), axis, kind="stable").take(range(count), axis)
         return np.take_along_axis(array, order, axis), order.astype(np.int32)
 
     return _sorted_by(graph, equation, largest, values)
@@ -258,6 +289,8 @@ RULES = {
     "bitcast_convert_type": _bitcast,
     "empty": _empty,
     "iota": _iota,
+    "le_to": _precedes,
+    "lt_to": _precedes,
     "pad": _pad,
     "platform_index": _platform,
     "sort": _sort,

@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .. import jaxprs
+from ..devices import IN_LOCKSTEP
 from .graph import ARRAY_CALL, Graph, Meter, OverBudget, Value
 from .source import Written, write
 
@@ -105,6 +107,8 @@ def scan(
     if parts is None:
         return None
     fixed, count = values[parts.constants], parts.carry_count
+    if not count and IN_LOCKSTEP in str(equation.source_info.name_stack):
+        return inline(graph, _in_lockstep(equation, len(fixed)), values)
     changing = kinds[:count] + _kinds(values[parts.stacked], 1)
     body = Body(inline, equation.params["jaxpr"], fixed, changing, count)
     steps = range(length)[:: -1 if equation.params["reverse"] else 1]
@@ -126,6 +130,13 @@ def scan(
     arguments = [graph.meter, *_unknown(fixed), *map(graph.full, values[len(fixed) :])]
     cost = ARRAY_CALL * (4 + length * (4 + len(changing) + len(kinds)) / 5)
     return graph.call_for_many(run, arguments, kinds, cost)
+
+
+def _in_lockstep(equation: JaxprEqn, fixed: int) -> Any:
+    """The jaxpr of a scan that carries nothing, with all its steps at once."""
+    step = functools.partial(jax.core.eval_jaxpr, *jaxprs.opened(equation.params["jaxpr"]))
+    axes = [None if k < fixed else 0 for k in range(len(equation.invars))]
+    return jaxprs.trace(jax.vmap(step, axes), *map(jaxprs.shape_of, equation.invars))
 
 
 RULES = {"cond": branch, "while": loop, "scan": scan}

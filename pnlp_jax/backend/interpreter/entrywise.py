@@ -62,9 +62,14 @@ def _rounded_away(x: Any) -> Any:
     return np.where(abs(x - whole) >= 0.5, whole + np.sign(x), whole)[()]
 
 
-def _shifted_right(a: Any, count: Any) -> Any:
-    unsigned = f"u{a.dtype.itemsize}"
-    return (a.astype(unsigned) >> count.astype(unsigned)).astype(a.dtype)
+def _shift(direction: np.ufunc, kind: str) -> Any:
+    """The rule that reads its operands as integers of that `kind`, signed or not."""
+
+    def shifted(a: Any, count: Any) -> Any:
+        dtype = f"{kind}{a.dtype.itemsize}"
+        return direction(a.astype(dtype), count.astype(dtype)).astype(a.dtype)
+
+    return _by(lambda *_: shifted, 4 * ENTRY)
 
 
 @functools.cache
@@ -169,7 +174,9 @@ RULES = {
     "pow": _by(_pow, 2 * _COSTLY_ENTRY),
     "integer_pow": _by(lambda e, _: _power(e.params["y"])),
     "round": _by(lambda e, _: np.rint if e.params["rounding_method"] else _rounded_away),
-    "shift_right_logical": _by(lambda *_: _shifted_right),
+    "shift_left": _shift(np.left_shift, "u"),
+    "shift_right_logical": _shift(np.right_shift, "u"),
+    "shift_right_arithmetic": _shift(np.right_shift, "i"),
     "convert_element_type": _convert,
     "select_n": _select,
 }

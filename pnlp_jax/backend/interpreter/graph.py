@@ -72,6 +72,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.meter = Value((), object, ())
+        self.reshaped: dict[Value, Value] = {}  # from what, so that a chain of them is one call
         self._made: dict[Any, Value] = {}
         self._scalars: dict[Any, Value] = {}
 

@@ -172,6 +172,24 @@ def _scatterer(combine: np.ufunc | None) -> Callable[..., np.ndarray]:
     return scatter
 
 
+def _window_scatterer(windows: _Windows, combine: np.ufunc | None, is_dropped: bool) -> Callable:
+    """For a single window, which is a slice. One that sticks out is dropped, or else moved."""
+    sizes, limits = windows.sizes, windows.limits
+
+    def scatter(target: np.ndarray, indices: np.ndarray, updates: Any) -> np.ndarray:
+        place = [slice(size) for size in sizes]
+        for axis, start, limit in zip(windows.started, indices.tolist(), limits, strict=True):
+            inside = min(max(start, 0), limit)
+            if is_dropped and inside != start:
+                return target
+            place[axis] = slice(inside, inside + sizes[axis])
+        window, updates = target[tuple(place)], updates.reshape(sizes)
+        window[...] = updates if combine is None else combine(window, updates)
+        return target
+
+    return scatter
+
+
 def _scatter(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | None:
     name, given = equation.primitive.name, equation.params
     if 0 in values[2].shape:
@@ -190,8 +208,14 @@ def _scatter(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | No
         axes.scatter_indices_batching_dims,
         axes.update_window_dims,
     )
+    is_dropped = given["mode"] != GatherScatterMode.CLIP
+    if not windows.batch:
+        code = _window_scatterer(windows, _COMBINED.get(name), is_dropped)
+        cost = 2 * ARRAY_CALL + ENTRY * math.prod(updates.shape)
+        arguments, whole = [operand, indices, updates], (operand.shape, operand.dtype)
+        return [graph.call(code, arguments, *whole, memory=Memory.FIRST, cost=cost)]
     arguments = [operand, _flat_positions(graph, windows, indices), updates]
-    if given["mode"] != GatherScatterMode.CLIP and (fits := _fits(graph, windows, indices)):
+    if is_dropped and (fits := _fits(graph, windows, indices)):
         arguments.append(fits)
     code = _scatterer(_COMBINED.get(name))
     cost = 5 * ARRAY_CALL + _MOVED_ENTRY * math.prod(updates.shape)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..jaxprs import shape_of
 from .graph import ARRAY_CALL, ENTRY, Graph, Memory, Value
 
 _FLOP = 0.1 * ENTRY
+_BLOCK = 32  # columns of workspace, with which LAPACK can use its blocked algorithms
 
 
 def _as_matrix(graph: Graph, value: Value, groups: list[list[int]], dtype: Any) -> Value:
@@ -44,11 +45,10 @@ def _product(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | No
     code = "{0} @ {1}" if is_plain and len(summed[0]) == 1 else None
     code = code or f"({{0}} @ {{1}}).reshape({result.shape})[()]"
     entries = sum(math.prod(value.shape) for value in values)
-    cost = ARRAY_CALL * (2 + calls / 8) + _FLOP * result.size * terms + ENTRY * entries
+    cost = ARRAY_CALL * (1.5 + calls / 20) + _FLOP * result.size * terms + ENTRY * entries
     return [graph.call(code, factors, result.shape, result.dtype, cost=cost)]
 
 
-@functools.cache
 def _routine(name: str, dtype: np.dtype) -> Any:
     library = scipy.linalg.get_blas_funcs if name == "trsm" else scipy.linalg.get_lapack_funcs
     return library(name, dtype=dtype)
@@ -58,77 +58,120 @@ def _unless(failed: Any, *results: np.ndarray) -> list:
     return [np.full_like(result, np.nan) if failed else result for result in results]
 
 
-def _cholesky(matrix: np.ndarray) -> list:
-    root, failed = _routine("potrf", matrix.dtype)(matrix, lower=True)
-    return [np.tril(np.full_like(root, np.nan)) if failed else root]
+# Each of these takes the dtype and the parameters, and gives the function for one matrix.
 
 
-def _triangular_solve(matrix: np.ndarray, right: np.ndarray, **options: Any) -> list:
-    solve, side = _routine("trsm", matrix.dtype), not options["left_side"]
-    flags = options["lower"], options["transpose_a"], options["unit_diagonal"]
-    return [solve(1.0, matrix, right, side, *flags)]
+def _cholesky(dtype: np.dtype) -> Callable[..., Sequence]:
+    potrf = _routine("potrf", dtype)
+
+    def one(matrix: np.ndarray) -> Sequence:
+        root, failed = potrf(matrix, True)
+        return (np.tril(np.full_like(root, np.nan)) if failed else root,)
+
+    return one
 
 
-def _lu(matrix: np.ndarray) -> list:
-    factors, pivots, _ = _routine("getrf", matrix.dtype)(matrix)
-    order = list(range(len(matrix)))
-    for row, pivot in enumerate(pivots.tolist()):
-        order[row], order[pivot] = order[pivot], order[row]
-    return [factors, pivots, order]
+def _triangular_solve(dtype: np.dtype, **given: Any) -> Callable[..., Sequence]:
+    trsm, side = _routine("trsm", dtype), not given["left_side"]
+    flags = side, given["lower"], given["transpose_a"], given["unit_diagonal"]
+    return lambda matrix, right: (trsm(1.0, matrix, right, *flags),)
 
 
-def _eigh(matrix: np.ndarray, *, lower: bool, **_: Any) -> list:
-    values, vectors, failed = _routine("syevd", matrix.dtype)(matrix, lower=lower)
-    return _unless(failed, vectors, values)
+def _lu(dtype: np.dtype) -> Callable[..., Sequence]:
+    getrf = _routine("getrf", dtype)
+
+    def one(matrix: np.ndarray) -> Sequence:
+        factors, pivots, _ = getrf(matrix)
+        order = list(range(len(matrix)))
+        for row, pivot in enumerate(pivots.tolist()):
+            order[row], order[pivot] = order[pivot], order[row]
+        return factors, pivots, order
+
+    return one
 
 
-def _svd(matrix: np.ndarray, *, full_matrices: bool, compute_uv: bool, **_: Any) -> list:
-    is_finite = np.isfinite(matrix).all()  # else the routine may never end
-    given = matrix if is_finite else np.zeros_like(matrix)
-    left, values, right, failed = _routine("gesdd", matrix.dtype)(given, compute_uv, full_matrices)
-    return _unless(failed or not is_finite, values, *[left, right] * compute_uv)
+def _eigh(dtype: np.dtype, *, lower: bool, **_: Any) -> Callable[..., Sequence]:
+    syevd = _routine("syevd", dtype)
+
+    def one(matrix: np.ndarray) -> Sequence:
+        values, vectors, failed = syevd(matrix, lower=lower)
+        return _unless(failed, vectors, values)
+
+    return one
 
 
-def _qr(matrix: np.ndarray, *, full_matrices: bool, **_: Any) -> list:
-    packed, scales, *_ = _routine("geqrf", matrix.dtype)(matrix)
-    count = len(matrix) if full_matrices else len(scales)
-    reflectors = np.zeros((len(matrix), count), matrix.dtype, order="F")
-    reflectors[:, : len(scales)] = packed[:, : len(scales)]
-    return [_routine("orgqr", matrix.dtype)(reflectors, scales)[0], np.triu(packed[:count])]
+def _tridiagonal(dtype: np.dtype, *, lower: bool) -> Callable[..., Sequence]:
+    sytrd = _routine("sytrd", dtype)
+
+    def one(matrix: np.ndarray) -> Sequence:
+        *results, failed = sytrd(matrix, lower, _BLOCK * len(matrix))
+        return _unless(failed, *results)
+
+    return one
 
 
-def _for_each_matrix(routine: Callable[..., list], flops: float) -> Any:
+def _svd(dtype: np.dtype, *, full_matrices: bool, compute_uv: bool, **_: Any) -> Callable:
+    gesdd = _routine("gesdd", dtype)
+
+    def one(matrix: np.ndarray) -> Sequence:
+        is_finite = np.isfinite(matrix).all()  # else the routine may never end
+        given = matrix if is_finite else np.zeros_like(matrix)
+        left, values, right, failed = gesdd(given, compute_uv, full_matrices)
+        return _unless(failed or not is_finite, values, *[left, right] * compute_uv)
+
+    return one
+
+
+def _qr(dtype: np.dtype, *, full_matrices: bool, **_: Any) -> Callable[..., Sequence]:
+    geqrf, orgqr = _routine("geqrf", dtype), _routine("orgqr", dtype)
+    upper = functools.cache(lambda shape: np.triu(np.ones(shape, bool)))
+
+    def one(matrix: np.ndarray) -> Sequence:
+        work = _BLOCK * max(matrix.shape)
+        packed, scales, *_ = geqrf(matrix, work)
+        count = len(matrix) if full_matrices else len(scales)
+        reflectors = np.zeros((len(matrix), count), dtype, order="F")
+        reflectors[:, : len(scales)] = packed[:, : len(scales)]
+        top = packed[:count]
+        return orgqr(reflectors, scales, work)[0], np.where(upper(top.shape), top, 0)
+
+    return one
+
+
+def _for_each_matrix(prepare: Callable[..., Callable[..., Sequence]], flops: float) -> Any:
     """The rule that calls a routine on each matrix of a batch. `flops` is over n cubed."""
 
     def rule(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | None:
-        special = (equation.params.get(key) for key in ("pivoting", "subset_by_index"))
-        if any(special) or any(0 in value.shape for value in values):
-            return None
-        one, batch = functools.partial(routine, **equation.params), values[0].shape[:-2]
         kinds = [(kind.shape, kind.dtype) for kind in map(shape_of, equation.outvars)]
-        places = list(np.ndindex(batch))
+        is_special = any(equation.params.get(key) for key in ("pivoting", "subset_by_index"))
+        if is_special or any(0 in shape for shape in (values[0].shape, *(k[0] for k in kinds))):
+            return None
+        one, batch = prepare(values[0].dtype, **equation.params), values[0].shape[:-2]
+
+        def single(*arrays: np.ndarray) -> list:
+            return [np.asarray(x, dtype) for x, (_, dtype) in zip(one(*arrays), kinds, strict=True)]
 
         def each(*arrays: np.ndarray) -> list:
-            results = [np.empty(*kind) for kind in kinds]
-            for place in places:
-                for whole, part in zip(results, one(*[a[place] for a in arrays]), strict=True):
-                    whole[place] = part
-            return results
+            found = zip(*map(one, *[a.reshape(-1, *a.shape[-2:]) for a in arrays]), strict=True)
+            return [np.array(x, k[1]).reshape(k[0]) for x, k in zip(found, kinds, strict=True)]
 
         rows, columns = values[-1].shape[-2:]
-        work = flops * _FLOP * rows * columns * min(values[0].shape[-2:])
-        cost = len(places) * (8 * ARRAY_CALL + work + 2 * flops * ENTRY * rows * columns)
-        return graph.call_for_many(each, list(map(graph.full, values)), kinds, cost)
+        entry = flops * (_FLOP * min(values[0].shape[-2:]) + 2 * ENTRY)
+        cost = 3 * ARRAY_CALL + math.prod(batch) * (3 * ARRAY_CALL + entry * rows * columns)
+        return graph.call_for_many(
+            each if batch else single, [*map(graph.full, values)], kinds, cost
+        )
 
     return rule
 
 
 RULES = {
     "dot_general": _product,
-    "cholesky": _for_each_matrix(_cholesky, 1),
+    "cholesky": _for_each_matrix(_cholesky, 2),
     "triangular_solve": _for_each_matrix(_triangular_solve, 1),
-    "lu": _for_each_matrix(_lu, 2),
-    "qr": _for_each_matrix(_qr, 6),
-    "eigh": _for_each_matrix(_eigh, 20),
-    "svd": _for_each_matrix(_svd, 40),
+    "lu": _for_each_matrix(_lu, 4),
+    "qr": _for_each_matrix(_qr, 8),
+    "tridiagonal": _for_each_matrix(_tridiagonal, 8),
+    "eigh": _for_each_matrix(_eigh, 30),
+    "svd": _for_each_matrix(_svd, 50),
 }

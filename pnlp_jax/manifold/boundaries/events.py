@@ -99,7 +99,7 @@ def correct_onto_event(
     rows[len(zeros) : -1] = np.reshape(normals, (-1, len(w)))
 
     def run(w: np.ndarray, offset: float) -> EventPoint:
-        query = Query(w, event.sheet, box, labels, rows, np.int64(steps))
+        query = Query.of(w, event.sheet, box, labels, rows, steps)
         found = _probe(system, query, np.float64(offset), fold=bool(event.label == FOLD))
         return jax.tree.map(np.asarray, found)
 
