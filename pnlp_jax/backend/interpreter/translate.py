@@ -15,7 +15,7 @@ from .graph import ARRAY_CALL, ENTRY, Graph, Meter, Value
 
 _NUMBERS = {np.dtype(code) for code in "?bhilqBHILQfd"}
 _OPAQUE = np.dtype(object)  # stands for any other dtype. Such an array stays one of JAX's
-_OF_EQUINOX = {"unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap"}  # in JAX too
+_OF_EQUINOX = {"unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap", "nonbatchable"}
 _CALL_OF_JAX = 40 * ARRAY_CALL
 
 
@@ -23,7 +23,7 @@ def _same(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
     return values[: len(equation.outvars)]
 
 
-_IDENTITIES = "copy", "stop_gradient", "optimization_barrier", "name", "nonbatchable", fusion.HINT
+_IDENTITIES = "copy", "stop_gradient", "optimization_barrier", fusion.HINT
 _MOVES = arrays.MOVES | indexing.MOVES | dict.fromkeys(_IDENTITIES, _same)
 _ON_KEYS = {*_MOVES, *keys.RULES, "select_n"}
 RULES: dict[str, Any] = {
