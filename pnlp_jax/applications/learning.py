@@ -1,16 +1,16 @@
 """A network that guesses solutions."""
 
+import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PyTree
 
+from ..backend.kernel import kernel
 from ..backend.trees import lists_to_arrays, select, take
 from ..model.checks import require_positive
 from ..model.compile import prepare
@@ -19,16 +19,33 @@ from ..model.problem import Problem
 from ..sweeps.sweep import sweep
 
 
-def _train(loss: Callable[[Any], Array], weights: Any, optimiser: Any, steps: int) -> tuple:
+@functools.partial(kernel, static=("steps",))
+def _train(
+    layers: tuple, rows: Array, x: Array, slopes: Array, slope_weight: Any, *, steps: int
+) -> tuple:
+    """The losses, the trained layers, and the mean and spread of the rows and of x."""
+    import optax
+
+    (alpha_mean, alpha_spread), (x_mean, x_spread) = _mean_and_spread(rows), _mean_and_spread(x)
+    rows, x = (rows - alpha_mean) / alpha_spread, (x - x_mean) / x_spread
+    slopes = slopes * alpha_spread / x_spread[:, None]
+    optimiser = optax.adam(optax.cosine_decay_schedule(1e-2, steps))
+
+    def loss(layers: tuple) -> Array:
+        network = functools.partial(_forward, layers)
+        # Beside a fold the slopes are huge, and must not rule the fit.
+        slope_error = optax.huber_loss(jax.vmap(jax.jacfwd(network))(rows), slopes)
+        return jnp.mean((jax.vmap(network)(rows) - x) ** 2) + slope_weight * jnp.mean(slope_error)
+
     def step(carry: tuple, _: None) -> tuple[tuple, Array]:
-        weights, state = carry
-        value, gradient = jax.value_and_grad(loss)(weights)
-        updates, state = optimiser.update(gradient, state, weights)
-        moved = optax.apply_updates(weights, updates), state
+        layers, state = carry
+        value, gradient = jax.value_and_grad(loss)(layers)
+        updates, state = optimiser.update(gradient, state, layers)
+        moved = optax.apply_updates(layers, updates), state
         return select(jnp.isfinite(value), moved, carry), value
 
-    (weights, _), losses = jax.lax.scan(step, (weights, optimiser.init(weights)), length=steps)
-    return weights, losses
+    (layers, _), losses = jax.lax.scan(step, (layers, optimiser.init(layers)), length=steps)
+    return losses, layers, (alpha_mean, alpha_spread), (x_mean, x_spread)
 
 
 class WarmStart(eqx.Module):
@@ -134,28 +151,14 @@ def fit_warm_start(
         return x, (x, found.success)
 
     slopes, (x, solved) = jax.jacfwd(solutions, has_aux=True)(jnp.zeros_like(rows[0]))
-    if np.sum(solved) < 2:
+    solved = np.asarray(solved)
+    if solved.sum() < 2:
         raise ValueError("Fewer than two of `alphas` could be solved. Check them with `sweep`.")
-    rows, x, slopes = take((rows, x, slopes), np.asarray(solved))
-    (alpha_mean, alpha_spread), (x_mean, x_spread) = _mean_and_spread(rows), _mean_and_spread(x)
-    rows, x = (rows - alpha_mean) / alpha_spread, (x - x_mean) / x_spread
-    slopes = slopes * alpha_spread / x_spread[:, None]
-
-    def loss(layers: tuple) -> Array:
-        def network(z: Array) -> Array:
-            return _forward(layers, z)
-
-        # Beside a fold the slopes are huge, and must not rule the fit.
-        slope_error = optax.huber_loss(jax.vmap(jax.jacfwd(network))(rows), slopes)
-        return jnp.mean((jax.vmap(network)(rows) - x) ** 2) + slope_weight * jnp.mean(slope_error)
-
+    samples = take(jax.device_get((rows, x, slopes)), solved)
     sizes, random = (layout.alpha.size, *hidden, layout.u.size), np.random.default_rng(seed)
     layers = tuple(
-        (jnp.asarray(random.normal(size=(b, a)) / a**0.5, x.dtype), jnp.zeros(b, x.dtype))
+        ((random.normal(size=(b, a)) / a**0.5).astype(x.dtype), np.zeros(b, x.dtype))
         for a, b in itertools.pairwise(sizes)
     )
-    layers, losses = _train(
-        loss, layers, optax.adam(optax.cosine_decay_schedule(1e-2, steps)), steps
-    )
     bounds = model.lower[: layout.u.size], model.upper[: layout.u.size]
-    return WarmStart(losses, layers, (alpha_mean, alpha_spread), (x_mean, x_spread), bounds, layout)
+    return WarmStart(*_train(layers, *samples, slope_weight, steps=steps), bounds, layout)

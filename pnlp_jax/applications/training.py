@@ -3,21 +3,23 @@
 import logging
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..backend.kernel import kernel
+from ..backend.kernel import run_once
 from ..backend.trees import is_traced, lists_to_arrays, select, take
 from ..core.points import Solution
 from ..model.checks import require_positive
 from ..model.problem import Problem
 from ..sweeps.sweep import sweep
+
+if TYPE_CHECKING:
+    import optax
 
 Schedule = Callable[[Array], ArrayLike]
 
@@ -47,7 +49,7 @@ jax.tree_util.register_pytree_node(
 
 class _Progress(NamedTuple):
     weights: Any
-    state: optax.OptState
+    state: Any  # the optimiser's
     latest: Solution | None  # of each example, if it is to start from there
 
 
@@ -60,7 +62,7 @@ def train_through(
     loss: Callable[[Solution, Any], Array],
     *,
     steps: int = 200,
-    optimiser: optax.GradientTransformation | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
     batch_size: int | None = None,
     smoothing: ArrayLike | Schedule = 0.0,
     warm_start: bool = True,
@@ -108,6 +110,8 @@ def train_through(
         >>> round(float(network(1.0)), 4)
         1.5
     """
+    import optax
+
     require_positive(steps=steps, batch_size=batch_size)
     inputs = lists_to_arrays(inputs, "inputs")
     examples = inputs, lists_to_arrays(targets, "targets")
@@ -148,7 +152,7 @@ def train_through(
 
     # The first guesses come from one sweep, in which the examples help each other.
     latest = solved(weights, inputs, jnp.int32(0), None) if warm_start else None
-    weights, losses, failed = kernel(train)(weights, examples, batches, latest)
+    weights, losses, failed = run_once(train, weights, examples, batches, latest)
     if not is_traced(failed) and failed.any():
         logging.getLogger("pnlp_jax").warning(
             f"{int(failed.sum())} solves, in {int((failed > 0).sum())} of {steps} steps, failed "

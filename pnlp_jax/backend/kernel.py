@@ -78,14 +78,15 @@ def kernel(
     return cast(F, call)
 
 
-def run_once(function: Callable[[], Any]) -> Any:
-    """The result of a closure, which JAX would otherwise compile operation by operation."""
+def run_once(function: Callable[..., Any], *args: Any) -> Any:
+    """`jax.jit` and call a closure, which no later call could recognise."""
     if is_staged():
-        return function()
-    closed, results = jax.make_jaxpr(function, return_shape=True)()
+        return function(*args)
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, consts = jaxprs.lifted(closed)
-    routine = Routine(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), "once", consts)
-    return jax.tree.unflatten(jax.tree.structure(results), _transformed(routine, consts))
+    leaves = [*consts, *jax.tree.leaves(args)]
+    routine = Routine(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), "closure", leaves)
+    return jax.tree.unflatten(jax.tree.structure(results), _transformed(routine, leaves))
 
 
 def _flat(*leaves: Any, routine: Routine) -> list:

@@ -11,7 +11,7 @@ Mode = Literal["auto", "compiled", "interpreted"]
 
 class _Settings(threading.local):
     mode: Mode = "auto"
-    work_ahead: float = 0.0
+    repeats: int = 1
 
 
 settings = _Settings()
@@ -55,6 +55,6 @@ def execution(mode: Mode) -> AbstractContextManager[None]:
     return _changed("mode", mode)
 
 
-def work_ahead(work: float) -> AbstractContextManager[None]:
-    """Say that the kernels called in this block have at least so much work to do on NumPy."""
-    return _changed("work_ahead", work)
+def repeated(count: int) -> AbstractContextManager[None]:
+    """Say that the work of this block is one of so many like parts, which are yet to be done."""
+    return _changed("repeats", count)

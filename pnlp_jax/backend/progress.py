@@ -1,11 +1,15 @@
 """Progress bars for the work that the host drives, and word of the waits for XLA."""
 
 import contextlib
+import functools
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 from tqdm.auto import tqdm
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _COMPILING = "compiling"
 
@@ -25,7 +29,7 @@ def _is_shown(wish: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def displayed(show: bool | None, bar: tqdm | None = None) -> Iterator[None]:
+def _displayed(show: bool | None, bar: tqdm | None = None) -> Iterator[None]:
     """Say whether, and in which bar, a compilation in this block is announced."""
     before = _shown.wish, _shown.bar
     _shown.wish, _shown.bar = _shown.wish if show is None else show, bar
@@ -35,11 +39,22 @@ def displayed(show: bool | None, bar: tqdm | None = None) -> Iterator[None]:
         _shown.wish, _shown.bar = before
 
 
+def heeding_progress(function: F) -> F:
+    """For a public function, whose option `progress` then covers its compilations too."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with _displayed(kwargs.get("progress")):
+            return function(*args, **kwargs)
+
+    return cast(F, call)
+
+
 @contextlib.contextmanager
 def progress_bar(show: bool | None, unit: str, total: int | None = None) -> Iterator[tqdm]:
     """By default the bar shows only once a run has taken a while."""
     options = {"disable": not _is_shown(show), "leave": False, "delay": 0 if show else 2}
-    with tqdm(total=total, unit=f" {unit}", **options) as bar, displayed(show, bar):
+    with tqdm(total=total, unit=f" {unit}", **options) as bar, _displayed(show, bar):
         yield bar
 
 

@@ -75,18 +75,21 @@ class Routine:
 
     def __call__(self, leaves: Sequence, on_host: bool = False) -> Any:
         """On concrete arguments. Results that are wanted `on_host` may be NumPy's."""
-        mode = settings.mode
-        is_open = mode == "auto" and self._compiled is None and self._is_small_enough
-        if (is_open or mode == "interpreted") and self._can_run_on_host(leaves):
-            meter = Meter(self._allowance if is_open else math.inf)
+        allowed = self._allowed_work()
+        if allowed > 0 and self._can_run_on_host(leaves):
             with contextlib.suppress(OverBudget):
-                return self._on_numpy(meter, leaves, on_host)
+                return self._on_numpy(allowed, leaves, on_host)
         return self._on_xla(leaves)
 
-    @property
-    def _is_small_enough(self) -> bool:
-        fits = devices.is_cpu() or self._entries <= _LARGEST_ON_HOST
-        return fits and settings.work_ahead <= self._allowance
+    def _allowed_work(self) -> float:
+        """On NumPy, for one run."""
+        if settings.mode == "interpreted":
+            return math.inf
+        if settings.mode == "compiled" or self._compiled is not None:
+            return 0.0
+        if self._entries > _LARGEST_ON_HOST and not devices.is_cpu():
+            return 0.0
+        return min(self._allowance, self.survey.compile_work / settings.repeats)
 
     @functools.cached_property
     def _entries(self) -> int:
@@ -102,12 +105,13 @@ class Routine:
     def _interpreted(self) -> Interpreted:
         return Interpreted(self.jaxpr)
 
-    def _on_numpy(self, meter: Meter, leaves: Sequence, on_host: bool) -> Any:
-        meter.left -= _ARRAY_WORK * (len(leaves) / 4 + self.results.num_leaves) + self._entries
+    def _on_numpy(self, allowed: float, leaves: Sequence, on_host: bool) -> Any:
+        handed = len(leaves) / 4 + self.results.num_leaves
+        meter = Meter(allowed - _ARRAY_WORK * handed - self._entries)
         with _without_collection():
             found = self._interpreted(meter, leaves)
-        if meter.left < math.inf:
-            self._allowance = meter.left
+        if allowed < math.inf:
+            self._allowance -= allowed - meter.left
         # Copies, as a result may be a view of the user's array, and JAX would not copy it.
         found = [x if isinstance(x, jax.Array) else np.array(x, order="C") for x in found]
         return jax.tree.unflatten(self.results, found if on_host else jax.device_put(found))

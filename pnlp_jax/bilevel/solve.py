@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend.kernel import kernel
-from ..backend.progress import progress_bar
+from ..backend.progress import heeding_progress, progress_bar
 from ..backend.tracing import is_outermost
 from ..backend.trees import Packing, is_traced, take
 from ..core.points import shorten, tally
@@ -133,6 +133,7 @@ class BilevelSolution(eqx.Module):
         )
 
 
+@heeding_progress
 def solve_bilevel(
     bilevel: Bilevel,
     x0: PyTree,

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-import scipy.sparse
+import scipy
 
 from ..linalg.matrices import on_host
 from ..linalg.ranks import HostMatrix, divided, least_singular, least_squares, row_norms, stacked

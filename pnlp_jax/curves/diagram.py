@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.optimize
+import scipy
 
 from ..backend.trees import take
 from ..continuation import tolerances

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from ..continuation import tolerances
 from ..continuation.branch import Branch

@@ -4,8 +4,7 @@ the lower bounds and the upper bounds."""
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 
 from ..core.tolerances import Tolerances
 from ..local.active_set import Outcome

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array
 
 from ..backend.fusion import stored
@@ -38,7 +38,7 @@ class Pattern:
         self._key = self.shape, *(index.tobytes() for index in self.indices)
 
     @classmethod
-    def of(cls, matrix: scipy.sparse.csr_array) -> "Pattern":
+    def of(cls, matrix: "scipy.sparse.csr_array") -> "Pattern":
         """Row by row."""
         matrix.sum_duplicates()
         entries = matrix.tocoo()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymetis
-import scipy.sparse
+import scipy
 
 _DENSE = 10  # a column with more than so many times the mean of entries
 
@@ -46,7 +46,7 @@ def elimination_tree(rows: np.ndarray, columns: np.ndarray, size: int) -> Tree:
     return tree._replace(counts=np.array([len(rows) for rows in tree.filled_columns()]))
 
 
-def _nested_dissection(graph: scipy.sparse.csr_array) -> np.ndarray:
+def _nested_dissection(graph: "scipy.sparse.csr_array") -> np.ndarray:
     """It keeps the fill low, and the tree shallow even for a chain. Dense columns go last."""
     degree = np.diff(graph.indptr)
     is_dense = degree > max(_DENSE * degree.mean(), np.sqrt(len(degree)))
@@ -58,7 +58,7 @@ def _nested_dissection(graph: scipy.sparse.csr_array) -> np.ndarray:
     return np.append(rest, dense[np.argsort(degree[dense], kind="stable")])
 
 
-def _lists(matrix: scipy.sparse.csr_array) -> list[list[int]]:
+def _lists(matrix: "scipy.sparse.csr_array") -> list[list[int]]:
     indices, starts = matrix.indices.tolist(), matrix.indptr.tolist()
     return [indices[start:stop] for start, stop in itertools.pairwise(starts)]
 

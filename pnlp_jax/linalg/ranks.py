@@ -3,10 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
+import scipy
 
 HostMatrix = Any  # a NumPy array or a sparse array in rows
 
@@ -55,7 +52,7 @@ def _all_modes(matrix: np.ndarray) -> Modes:
 class Damped:
     """The factor of ``[[d I, A], [A', -d I]]``, which is regular for any sparse A."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array):
+    def __init__(self, matrix: "scipy.sparse.csr_array"):
         (self._rows, self._columns), found = matrix.shape, matrix.tocoo()
         every, shifted = np.arange(sum(matrix.shape)), found.col + self._rows
         values = np.r_[found.data, found.data, np.where(every < self._rows, _DAMPING, -_DAMPING)]
@@ -74,7 +71,7 @@ class Damped:
 class _Factor:
     """L U. A long row or column would fill it if it came early, so those are put last."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array):
+    def __init__(self, matrix: "scipy.sparse.csr_array"):
         self._matrix = matrix = matrix.copy()
         matrix.eliminate_zeros()
         size, found = matrix.shape[0], matrix.tocoo()

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..backend.progress import progress_bar
+from ..backend.progress import heeding_progress, progress_bar
 from ..backend.trees import is_numeric, replace
 from ..continuation.fritz_john import System
 from ..continuation.start import check_keep, require_concrete
@@ -30,6 +30,7 @@ from .vanishing import WithRelativeLengths, find_vanishing
 _JUMPS = 64
 
 
+@heeding_progress
 def atlas(
     problem: Problem,
     u0: PyTree,

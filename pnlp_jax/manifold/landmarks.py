@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..continuation import tolerances
 from ..continuation.report import no_points, to_points
@@ -30,7 +30,9 @@ def find_landmarks(
     cusps = no_points(system)
     if system.sizes.d == 2 and len(folds):
         # The index has nodes of its own, and does not tell folds from other turning points.
-        gaps = KDTree(folds / system.alpha_scale).query(index.w[:, -2:] / system.alpha_scale)[0]
+        gaps = scipy.spatial.KDTree(folds / system.alpha_scale).query(
+            index.w[:, -2:] / system.alpha_scale
+        )[0]
         simplices, corner = np.nonzero((index.turning & (gaps <= tolerances.ZERO))[index.corners])
         pairs = np.column_stack([index.corners[simplices, corner], index.region[simplices]])
         first = np.unique(pairs, axis=0, return_index=True)[1]

@@ -4,8 +4,7 @@ merge the nodes that then coincide."""
 import dataclasses
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from ..backend.trees import take
 from ..continuation import tolerances
@@ -22,7 +21,7 @@ _LONGEST_RETURN = 1e-2  # undoing the tie-breaking moves a node by less, even be
 
 def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     graph = scipy.sparse.coo_array((np.ones(len(a), bool), (a, b)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 class Inertias:

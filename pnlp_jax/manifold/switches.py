@@ -7,7 +7,7 @@ the two values of f are made equal. As in marching simplices, those points are j
 import itertools
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..backend.trees import take
 from ..continuation import tolerances
@@ -39,7 +39,7 @@ def find_switches(layers: Layers, minimal: np.ndarray) -> tuple[Examined, np.nda
     found, points = _equalise(layers, np.repeat(owners, d)[first], edges, excess[edges])
 
     # Both sheets show each switch, mostly on the same edge of the grid.
-    pairs = KDTree(points.w[:, -d:] / system.alpha_scale).query_pairs(
+    pairs = scipy.spatial.KDTree(points.w[:, -d:] / system.alpha_scale).query_pairs(
         tolerances.ZERO, output_type="ndarray"
     )
     place = components(len(found), *pairs.T)

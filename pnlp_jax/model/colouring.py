@@ -6,7 +6,7 @@ own column, by symmetry, and one of the Jacobian takes a reverse pass.
 """
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ..linalg.matrices import Pattern
 

@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import scipy.sparse
+import scipy
 
 from ..backend.devices import memory_limit
 from ..linalg.dense import Dense

@@ -16,7 +16,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.devices import Devices, checked_devices, default_device, split_over
 from ..backend.kernel import kernel
-from ..backend.progress import progress_bar
+from ..backend.modes import repeated
+from ..backend.progress import heeding_progress, progress_bar
 from ..backend.tracing import is_outermost
 from ..backend.trees import is_traced, replace, take
 from ..core.classification import Kind
@@ -57,6 +58,7 @@ class _Batch(NamedTuple):
     guesses: Array | Iterate | None
 
 
+@heeding_progress
 def sweep(
     problem: Problem,
     u0: PyTree,
@@ -213,9 +215,10 @@ def _loop_slabs(
     (starts, size), whole = _slabs(count, options), None
     try:
         with progress_bar(progress, "points", count) as bar:
-            for start in starts:
+            for done, start in enumerate(starts):
                 index = order[start : start + size]
-                slab = _arrays_of_slab(shared, take(batch, index), options=options)
+                with repeated(len(starts) - done):
+                    slab = _arrays_of_slab(shared, take(batch, index), options=options)
                 whole = _filled(whole, jax.block_until_ready(slab), index, count=count)
                 bar.update(int(start) + size - bar.n)
     except KeyboardInterrupt:

@@ -1,12 +1,13 @@
 """How far each interval of a transcription is from the continuous dynamics."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...backend.kernel import run_once
 from ...core.points import Points
 from ...model.problem import Problem
 from .schemes import Radau
@@ -68,8 +69,12 @@ def discretisation_error(problem: Problem, solution: Points) -> IntervalErrors:
 
     for _ in batch:
         errors = jax.vmap(errors)
-    found = jax.jit(errors)(u, jnp.asarray(solution.alpha))
-    return IntervalErrors(found[..., :-1], found[..., -1])
+
+    def measured(u: dict, alpha: Any) -> IntervalErrors:
+        found = errors(u, jnp.asarray(alpha))
+        return IntervalErrors(found[..., :-1], found[..., -1])
+
+    return run_once(measured, u, solution.alpha)
 
 
 def _error(parts: Transcription, interval: Interval, alpha: Array) -> Array:

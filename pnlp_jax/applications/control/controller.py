@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ...backend.kernel import kernel, run_once
 from ...backend.trees import lists_to_arrays
 from ...manifold.result import Atlas
 from ...model.checks import require_positive
@@ -84,11 +85,8 @@ class Controller(eqx.Module):
             flat = ravel_pytree(lists_to_arrays(parameters, "parameters"))[0]
             state = jnp.atleast_1d(state)
             state = jnp.append(state, jnp.broadcast_to(flat, (*state.shape[:-1], flat.size)), -1)
-        low, high = jnp.reshape(self.atlas._index.box, (2, *shape))
         if state.shape[state.ndim - len(shape) :] == shape:  # else the atlas names the fault
-            nearest = jnp.clip(state, low, high)
-            grazes = (state != nearest) & (jnp.abs(state - nearest) <= OVERSHOOT * (high - low))
-            state = jnp.where(grazes, nearest, state)
+            state = _onto_near_walls(state, self.atlas._index.box.reshape(2, *shape))
         u = self.atlas(state).u if self.exact else self.atlas.interpolate(state)
         return u["controls"][..., 0, :]
 
@@ -136,8 +134,19 @@ class Controller(eqx.Module):
             )
             return state, (state, control)
 
-        states, controls = jax.lax.scan(sample, start, length=steps)[1]
-        return ClosedLoop(jnp.vstack([start, states]), controls)
+        def closed_loop(start: Array) -> ClosedLoop:
+            states, controls = jax.lax.scan(sample, start, length=steps)[1]
+            return ClosedLoop(jnp.vstack([start, states]), controls)
+
+        return run_once(closed_loop, start)
 
     def __repr__(self) -> str:
         return f"Controller ({'exact' if self.exact else 'interpolating'}) on {self.atlas!r}"
+
+
+@kernel
+def _onto_near_walls(state: Array, box: Array) -> Array:
+    low, high = box
+    nearest = jnp.clip(state, low, high)
+    grazes = (state != nearest) & (jnp.abs(state - nearest) <= OVERSHOOT * (high - low))
+    return jnp.where(grazes, nearest, state)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ...backend.kernel import run_once
 from ...backend.trees import replace
 from ...core.status import Status
 from ...manifold.atlas import atlas as build_atlas
@@ -71,7 +72,9 @@ def map_adversary(inner: Problem, theta0: PyTree, u0: Any, box: Any, **options: 
         return Adversary(mapped, None)
     x0 = system.model.layout.u.pack(theta0, float)
     places = x0 + system.lengths * random.normal(size=(_PROBES, len(x0)))
-    slopes = jax.jit(jax.vmap(jax.grad(lambda *at: system.model.values(*at)[0])))(places, decisions)
+    slopes = run_once(
+        jax.vmap(jax.grad(lambda *at: system.model.values(*at)[0])), places, decisions
+    )
     ignored = ~np.nan_to_num(slopes).any(axis=0)
     if not ignored.any():
         return Adversary(mapped, None)

@@ -16,6 +16,8 @@ from .source import Written, write
 # Adds a jaxpr's calls to a graph, and gives its results.
 Inline = Callable[[Graph, Any, list[Value]], list[Value]]
 
+_FORESIGHT = 16  # the work of a scan is foretold from its first steps, one in so many
+
 
 class Body:
     """A function of a meter and of those `fixed` values that are no constants, then of the
@@ -112,15 +114,18 @@ def scan(
     changing = kinds[:count] + _kinds(values[parts.stacked], 1)
     body = Body(inline, equation.params["jaxpr"], fixed, changing, count)
     steps = range(length)[:: -1 if equation.params["reverse"] else 1]
-    first = len(_unknown(fixed))
+    first, checked = len(_unknown(fixed)), steps[length // _FORESIGHT] if length else None
 
     def run(meter: Meter, *arrays: Any) -> list:
-        if length * body.written.cost > meter.left:
+        before = meter.left
+        if length * body.written.cost > before:
             raise OverBudget
         step = functools.partial(body.written.function, meter, *arrays[:first])
         carry, stacked = body.own_copies(arrays[first : first + count]), arrays[first + count :]
         gathered = [np.empty(*kind) for kind in kinds[count:]]
         for k in steps:
+            if k == checked and (before - meter.left) * _FORESIGHT > before:
+                raise OverBudget
             results = step(*carry, *[array[k] for array in stacked])
             carry = results[:count]
             for place, whole in enumerate(gathered, count):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 _ITERATIONS = 300
 _FIRST_RADIUS, _MAX_RADIUS, _LEAST_RADIUS = 0.1, 0.5, 1e-10  # in units of the metric

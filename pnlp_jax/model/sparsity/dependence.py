@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 # An operation that would combine more entries than this gives all its results the same inputs.
 MOST_WORK = 50_000_000
@@ -17,10 +17,10 @@ class Dependence:
     """Entries point into a table of sets, so that moving or repeating them copies no set."""
 
     ids: np.ndarray  # in the shape of the array
-    sets: scipy.sparse.csr_array  # a column for each input; row 0 is the empty set
+    sets: "scipy.sparse.csr_array"  # a column for each input; row 0 is the empty set
 
     @classmethod
-    def of_rows(cls, matrix: scipy.sparse.csr_array, shape: Sequence[int]) -> "Dependence":
+    def of_rows(cls, matrix: "scipy.sparse.csr_array", shape: Sequence[int]) -> "Dependence":
         ids = np.arange(1, matrix.shape[0] + 1) * (np.diff(matrix.indptr) > 0)
         parts = matrix.data, matrix.indices, np.append(0, matrix.indptr)
         sets = scipy.sparse.csr_array(parts, (matrix.shape[0] + 1, matrix.shape[1]))
@@ -36,7 +36,7 @@ class Dependence:
     def counts(self) -> np.ndarray:
         return np.diff(self.sets.indptr)[self.ids]
 
-    def matrix(self) -> scipy.sparse.csr_array:
+    def matrix(self) -> "scipy.sparse.csr_array":
         """A row for each entry."""
         return self.sets[self.ids.ravel()]
 
@@ -80,7 +80,7 @@ def as_dependence(state: Any, shape: Sequence[int], width: int) -> Dependence:
     return Dependence(np.zeros(shape, int), scipy.sparse.csr_array((1, width), dtype=bool))
 
 
-def _in_one_table(parts: Sequence[Dependence]) -> tuple[list[np.ndarray], scipy.sparse.csr_array]:
+def _in_one_table(parts: Sequence[Dependence]) -> tuple[list[np.ndarray], "scipy.sparse.csr_array"]:
     if all(part.sets is parts[0].sets for part in parts):
         return [part.ids for part in parts], parts[0].sets
     ids, tables, count = [], [parts[0].sets[:1]], 0

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
+import scipy
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from ...backend import jaxprs

@@ -8,8 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.spatial import ConvexHull, QhullError
+import scipy
 
 from ...manifold.lookup import Index
 
@@ -86,8 +85,8 @@ def _polytope(places: np.ndarray, simplices: np.ndarray) -> _Hull | None:
         hull = _Hull(np.array([[-1, low], [1, -high]]), np.array([[low], [high]]))
         return hull if abs(high - low - filled) <= _SLIVER * filled else None
     try:
-        convex = ConvexHull(places)
-    except QhullError:  # too thin to tell, and its simplices will do
+        convex = scipy.spatial.ConvexHull(places)
+    except scipy.spatial.QhullError:  # too thin to tell, and its simplices will do
         return None
     if abs(convex.volume - filled) > _SLIVER * filled:
         return None
@@ -117,7 +116,7 @@ def _overlaps(planes: np.ndarray, vertices: np.ndarray, simplices: np.ndarray) -
     for simplex in corners[weights.max(axis=1).min(axis=1) > _SLIVER]:  # or it beyond theirs
         # Maximise the depth in the polytope of a mixture of the corners.
         count = len(simplex)
-        deepest = linprog(
+        deepest = scipy.optimize.linprog(
             np.append(np.zeros(count), -1),
             A_ub=_with_ones(planes @ simplex.T),
             b_ub=np.zeros(len(planes)),
