@@ -29,22 +29,8 @@ gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests in tests/slow.txt")
-
-
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("slow"):
-        lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
-        slow = tuple(f"tests/{line}" for line in lines)
-        left_out = [i for i in items if i.nodeid.startswith(slow) or i.get_closest_marker("slow")]
-        config.hook.pytest_deselected(items=left_out)
-        items[:] = [item for item in items if item not in left_out]
-
-
 def pytest_configure(config):
     """Keep compiled code in one folder for the run. Workers and subprocesses inherit it."""
-    config.addinivalue_line("markers", "slow: compiles a large shape; runs only with --slow")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="pnlp_jax-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

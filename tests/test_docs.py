@@ -44,12 +44,7 @@ def test_docstring(test):
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] if page == "docs/tutorial.md" else [])
-        for page in PAGES
-        if "```python" in (ROOT / page).read_text("utf-8")
-    ],
+    "page", [page for page in PAGES if "```python" in (ROOT / page).read_text("utf-8")]
 )
 def test_page(page, tmp_path, monkeypatch):
     """Blocks share one namespace. Those with prompts are checked against their output.

@@ -41,6 +41,5 @@ def test_an_atlas_in_vast_units_that_starts_within_rounding_of_zero_is_whole():
     assert hardening.check_atlas(16) == "right"
 
 
-@pytest.mark.slow
 def test_a_multiplier_whose_unit_is_below_rounding_is_not_taken_for_zero():
     assert hardening.check_bilevel(25) == "right"

@@ -93,6 +93,7 @@ SOLVERS = {"pn": prepare_ours, "pounce": prepare_pounce}
 TITLES = {"pn": "`solve`", "pounce": "POUNCE"}
 
 
+@pn.execution("compiled")
 def measure(name: str, solver: str, limit: float) -> Record:
     problem = load(name)
     solve, set_up = timed(lambda: SOLVERS[solver](problem))

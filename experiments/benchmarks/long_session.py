@@ -32,4 +32,5 @@ def main(count: int, sweeps: bool) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(next((int(a) for a in sys.argv[1:] if a.isdigit()), 200), "sweep" in sys.argv)
+    with pn.execution("compiled"):
+        main(next((int(a) for a in sys.argv[1:] if a.isdigit()), 200), "sweep" in sys.argv)

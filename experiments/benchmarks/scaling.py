@@ -21,8 +21,9 @@ def measure_points(per_axis: int) -> list:
     jax.config.update("jax_enable_x64", True)
     case = pn.problems.oscillator()
     sweep = ready(pn.sweep, case.problem, case.u0, case.grid(per_axis))
-    sweep()
-    solution, seconds = timed(sweep)
+    with pn.execution("compiled"):
+        sweep()
+        solution, seconds = timed(sweep)
     count, size = len(solution), sum(leaf.nbytes for leaf in jax.tree.leaves(solution)) / 1e6
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     cells = f"{1e6 * seconds / count:.2f}", f"{size:.0f}", f"{peak - size:.0f}"

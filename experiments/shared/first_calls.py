@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import pnlp_jax as pn
-from experiments.shared import small_controls
-from experiments.shared.sparse_cases import FAMILIES
 
 Call = Callable[[], bool]
 SITES = 11
@@ -78,21 +76,28 @@ def bilevel() -> Call:
     return lambda: _all(pn.solve_bilevel(game, np.ones(4), np.full(6, 0.5)).success)
 
 
+def _large_case(family: str, size):
+    # Not at the top: the peers import SciPy, for which a user's first call may have to wait.
+    from experiments.shared.sparse_cases import FAMILIES
+
+    return FAMILIES[family].build(size)
+
+
 def large_solve(family: str, size) -> Call:
-    case = FAMILIES[family].build(size)
+    case = _large_case(family, size)
     return lambda: _all(pn.solve(case.problem, case.u0, case.alpha).success)
 
 
-def large_sweep(family: str, size) -> Call:
-    case = FAMILIES[family].build(size)
-    shares = np.random.default_rng(0).uniform(0.3, 0.6, 64) if family == "cart_pole" else None
-    shares = np.random.default_rng(0).uniform(0.8, 1.2, 64) if shares is None else shares
+def large_sweep(family: str, size, spread: tuple[float, float]) -> Call:
+    case, shares = _large_case(family, size), np.random.default_rng(0).uniform(*spread, 64)
     alphas = jax.tree.map(lambda leaf: np.multiply.outer(shares, leaf), case.alpha)
     return lambda: _all(pn.sweep(case.problem, case.u0, alphas).success)
 
 
 def loop(count: int = 3000) -> Call:
-    case = small_controls.case_and_twin("lane")[0]
+    from experiments.shared.small_controls import case_and_twin
+
+    case = case_and_twin("lane")[0]
     alphas = scattered(case.box, count)
     return lambda: _all([pn.solve(case.problem, case.u0, a).success for a in alphas])
 
@@ -106,8 +111,8 @@ FIRST: dict[str, tuple[str, Callable[[], Call]]] = {
     "bilevel": ("`solve_bilevel`, 10 variables", bilevel),
     "solve_250": ("`solve`, cart and pole, 250 variables", partial(large_solve, "cart_pole", 50)),
     "solve_128": ("`solve`, heated plate, 128 variables", partial(large_solve, "plate", 8)),
-    "sweep_250": ("`sweep`, cart and pole, 64 rows", partial(large_sweep, "cart_pole", 50)),
-    "sweep_128": ("`sweep`, heated plate, 64 rows", partial(large_sweep, "plate", 8)),
+    "sweep_250": ("`sweep`, cart and pole, 64 rows", partial(large_sweep, "cart_pole", 50, (0.3, 0.6))),
+    "sweep_128": ("`sweep`, heated plate, 64 rows", partial(large_sweep, "plate", 8, (0.8, 1.2))),
 }
 LONG: dict[str, tuple[str, Callable[[], Call]]] = {
     "rows": ("`sweep`, 500,000 rows", partial(sweep, 500_000)),

@@ -1,4 +1,4 @@
-"""Draw the tables of docs/benchmarks.md: time against size, and performance profiles."""
+"""Draw the tables of docs/benchmarks.md: time against size and rows, and performance profiles."""
 
 import re
 
@@ -35,6 +35,22 @@ def time_against_size(solves: Rows) -> Figure:
     return figure
 
 
+def cold_start(rows: Rows) -> Figure:
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    models = dict.fromkeys(row["Model"] for row in rows)
+    axes = figure.subplots(1, len(models), sharey=True, squeeze=False)
+    for ax, model in zip(axes.flat, models, strict=True):
+        own = [row for row in rows if row["Model"] == model]
+        for label, title, colour in (("sweep", "`sweep`, s", OURS), ("IPOPT", "IPOPT, s", IPOPT)):
+            ax.loglog(column(own, "Rows"), column(own, title), "o-", color=colour, label=label)
+        ax.set_title(model, fontsize=10)
+        ax.set_xlabel("rows")
+        ax.grid(alpha=0.3)
+    axes[0, 0].set_ylabel("whole time from a cold start, s")
+    axes[0, 0].legend()
+    return figure
+
+
 def profile(ax: Axes, title: str, times: dict[tuple[str, str], np.ndarray]) -> None:
     """The profile of Dolan and More: how often each solver is within a factor of the fastest."""
     best = np.min(list(times.values()), axis=0)
@@ -57,7 +73,7 @@ def profiles(solves: Rows, scattered: Rows, grids: Rows) -> Figure:
     later, first, sweeps = figure.subplots(1, 3, sharey=True)
     for ax, title, ours, theirs in (
         (later, "A cold solve", "`solve`, ms", "IPOPT, ms"),
-        (first, "With compiling and set-up", "First call, s", "IPOPT's, s"),
+        (first, "The first call, with its set-up", "First call, s", "IPOPT's, s"),
     ):
         times = {("solve", OURS): column(solves, ours), ("IPOPT", IPOPT): column(solves, theirs)}
         profile(ax, title, times)
@@ -74,4 +90,5 @@ def draw_all() -> None:
     solves, scattered, grids = map(page.rows, ("solve_speed", "scattered_speed", "sweep_speed"))
     folder = page.PAGE.parent / "pictures"
     time_against_size(solves).savefig(folder / "time_against_size.png", dpi=100)
+    cold_start(page.rows("cold_start")).savefig(folder / "cold_start.png", dpi=100)
     profiles(solves, scattered, grids).savefig(folder / "performance_profiles.png", dpi=100)

@@ -256,7 +256,6 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-@pytest.mark.slow
 def test_adequacy_in_five_parameters_builds_its_atlas_when_it_is_read(tmp_path):
     problem = pn.Problem(lambda u, a: (u - a[0]) ** 2 + a[1:].sum(), upper=0.0)
     result = pn.adequacy(problem, 0.0, np.full(5, -0.25), (-1, 1))

@@ -69,8 +69,8 @@ def test_radau_has_its_order(order):
     "options",
     [
         {"method": "radau", "order": 3},
-        pytest.param({"method": "trapezoidal"}, marks=pytest.mark.slow),
-        pytest.param({"method": "shooting"}, marks=pytest.mark.slow),
+        {"method": "trapezoidal"},
+        {"method": "shooting"},
     ],
 )
 def test_errors_are_those_of_the_closed_form(options):
@@ -86,7 +86,6 @@ def test_errors_are_those_of_the_closed_form(options):
     assert abs(solution.f - np.log(4) / 3) < errors.cost.sum() + errors.states.sum()
 
 
-@pytest.mark.slow
 def test_errors_of_a_sweep_of_stiff_dynamics():
     problem, guess = pn.control_problem(
         *(lambda x, u, k: -k * x, lambda x, u, k: u @ u, 1.0, 0.0),
@@ -103,7 +102,6 @@ def test_errors_of_a_sweep_of_stiff_dynamics():
     assert_allclose(errors[:, 0, 0], 1 / (1 + rates / 2) - np.exp(-rates / 2), rtol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["radau", "shooting"])
 def test_least_time_to_stop_a_cart(method):
     """Full thrust and then full braking take 2 sqrt(distance / thrust)."""
@@ -125,7 +123,6 @@ def test_least_time_to_stop_a_cart(method):
     assert not pn.solve(problem, guess, [-30.0, 0.0, 0.5]).success
 
 
-@pytest.mark.slow
 def test_a_law_over_gains_and_set_points():
     problem, guess = tracker(constraints=lambda x, u, p: x - p["target"] - 9)
     box = [-1, 0.5, -1], [1, 2, 1]
@@ -178,7 +175,7 @@ def bead(x, u):
     ("rate", "start", "goal", "least_time"),
     [
         (snell, [0.0, 0.0], [4.0, 0.0], np.arccosh(9)),
-        pytest.param(bead, [0.0, 0, 0], [np.pi, 2], np.pi / 9.81**0.5, marks=pytest.mark.slow),
+        (bead, [0.0, 0, 0], [np.pi, 2], np.pi / 9.81**0.5),
     ],
 )
 def test_a_steering_angle_needs_no_bounds(rate, start, goal, least_time):

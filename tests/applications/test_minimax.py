@@ -23,14 +23,12 @@ def outside_or_inside(side, middle, radius):
     return centre(constraints=lambda u: side * (jnp.sum((u - middle) ** 2) - radius**2))
 
 
-@pytest.mark.slow
 def test_a_feasible_set_between_the_samples():
     result = outside_or_inside(1, [1.0, 0.0], 1e-2)
     assert result.success
     assert_allclose(result.u, np.array([1, 0]) + 0.01 / np.sqrt(2), atol=1e-7)
 
 
-@pytest.mark.slow
 def test_the_best_way_round_an_obstacle():
     result, angles = outside_or_inside(-1, [2.1, 0.9], 0.6), np.linspace(0, 2 * np.pi, 10**6)
     rim = [2.1, 0.9] + 0.6 * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -40,21 +38,18 @@ def test_the_best_way_round_an_obstacle():
     assert_allclose(result.u, rim[worst.argmin()], atol=1e-5)
 
 
-@pytest.mark.slow
 def test_an_infeasible_decision_is_no_success():
     result = outside_or_inside(1, [5.0, 1.0], 1.0)
     assert result.status == pn.Status.INFEASIBLE
     assert_allclose(result.u, [3.3, 1], atol=0.03)
 
 
-@pytest.mark.slow
 def test_an_equality():
     result = centre(equalities=lambda u: u[1] - 2)
     assert result.success
     assert_allclose([*result.u, result.value], [2, 2, 8], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_robust_linear_program():
     """(a + theta).u <= 1 for all theta in a disc is a.u + radius |u| <= 1. The second row holds
     with room to spare, and the third does not depend on theta."""
@@ -71,7 +66,6 @@ def test_a_robust_linear_program():
     assert result.value == pytest.approx(0.05 - 0.3 - other)
 
 
-@pytest.mark.slow
 def test_functions_that_ignore_some_of_theta(tmp_path):
     """The objective ignores all of it, and the constraint, which is u0 u1 >= 1/4, one entry."""
     problem = pn.Problem(
@@ -89,7 +83,6 @@ def test_functions_that_ignore_some_of_theta(tmp_path):
     assert loaded.worst_case([0.5, 0.5]) == pytest.approx(2.5)
 
 
-@pytest.mark.slow
 def test_a_robust_constraint_with_a_kink_at_the_answer():
     """u1 + |u0 - 0.123| <= 0.5, where each side of the kink has only its own maximiser."""
     problem = pn.Problem(lambda t, u: t + u[0] / 3 - u[1], lower=-1.0, upper=1.0)
@@ -101,7 +94,6 @@ def test_a_robust_constraint_with_a_kink_at_the_answer():
     assert_allclose(result.u, [0.123, 0.5], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_robust_constraint_with_many_peaks_on_a_set_that_moves():
     """Theta is in [0, u], so the largest u is where t sin(t) first reaches 10."""
     problem = pn.Problem(lambda t, u: 1e5 * (t / 2 - u), lower=0.0, upper=lambda u: u)
@@ -113,13 +105,11 @@ def test_a_robust_constraint_with_many_peaks_on_a_set_that_moves():
     assert result.u * np.sin(result.u) == pytest.approx(10, abs=1e-7)
 
 
-@pytest.mark.slow
 def test_a_decision_that_could_not_be_polished_is_no_success(monkeypatch):
     monkeypatch.setattr(polish, "solve", lambda *call: pn.solve(*call, max_steps=1))
     assert centre().status == pn.Status.STALLED
 
 
-@pytest.mark.slow
 def test_a_reactor_whose_concentration_may_vanish():
     """The answer is that of brute force. The atlas measures the reactant only against itself."""
     result = robust_reactor.decide(4e5)

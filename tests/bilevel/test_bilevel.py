@@ -148,7 +148,6 @@ def test_the_optimum_at_a_change_of_branch_does_not_depend_on_the_seed(seed):
     np.testing.assert_allclose([solution.x, solution.y, solution.F], [1, 0, 0.25], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_repair_compiles_no_solver_again(compilations):
     wells = pn.Bilevel(lambda x, y: (x - 1) ** 2 - y, lambda x, y: (y**2 - 1) ** 2 + x * y)
     with compilations() as compiled:
@@ -322,7 +321,6 @@ def test_float32_is_refused():
         pn.solve_bilevel(pn.Bilevel(bowl, follows), [0.0], [0.0])
 
 
-@pytest.mark.slow
 def test_a_limit_that_is_steep_at_a_distant_start_still_holds():
     game = pn.Bilevel(
         lambda x, y: (x - 1e6 - 5) ** 2 + (y - 5) ** 2,

@@ -30,7 +30,6 @@ def test_only_linear_programs_can_be_proven(changes, expected):
     assert is_linear(lift(pn.Bilevel(**functions | changes), 0.0, 0.0)[0]) == expected
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(14, 26))
 def test_linear_programs_agree_with_enumeration(seed):
     program = Linear(seed)
@@ -43,7 +42,6 @@ def test_linear_programs_agree_with_enumeration(seed):
             assert "global" in repr(solution)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("study", [tuning(40, 3), control_weights(20)], ids=["tuning", "control"])
 def test_large_followers_agree_with_scipy(study):
     solution = pn.solve_bilevel(study.bilevel, study.x0, study.y0)
@@ -53,7 +51,6 @@ def test_large_followers_agree_with_scipy(study):
     assert study.reference() * (1 + 1e-7) >= solution.F
 
 
-@pytest.mark.slow
 def test_the_penalty_chooses_among_a_billion_local_minima():
     case = pn.problems.generated_bilevel(30, 30, [1.5, 1.75, 3] * 10)
     solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0)
@@ -61,7 +58,6 @@ def test_the_penalty_chooses_among_a_billion_local_minima():
     np.testing.assert_allclose(solution.F, case.best)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_prices_for_a_linear_follower_agree_with_integer_programming(seed):
     case = pricing(seed)
@@ -70,7 +66,6 @@ def test_prices_for_a_linear_follower_agree_with_integer_programming(seed):
     np.testing.assert_allclose(solution.F, case.best, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_penalty_meets_constraints_on_y_that_descent_cannot():
     case = linear_copies(1)
     solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0, starts=2)
@@ -84,7 +79,6 @@ def test_the_penalty_meets_constraints_on_y_that_descent_cannot():
     np.testing.assert_allclose(solution.f, sum(responses), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_large_follower_under_jit_vmap_and_grad():
     shares = np.linspace(0, 1, 70)
 

@@ -15,7 +15,6 @@ from pnlp_jax.search.situations import JumpOrigin, Situation
 N = 40
 
 
-@pytest.mark.slow
 def test_sparse_directions_match_dense_ones():
     curvatures = np.append([-3.0, 0.01], np.linspace(2.0, 5.0, N - 2))
     problem = pn.Problem(

@@ -38,7 +38,6 @@ def test_all_eight_minima_are_found_polished_and_classified():
     plt.close("all")
 
 
-@pytest.mark.slow
 def test_surfaces_on_which_a_constraint_has_no_gradient_are_crossed():
     """Each inequality of the paper's third example depends on one variable alone."""
     case = pn.problems.embedding_example_3()

@@ -38,14 +38,12 @@ def test_a_curve_that_winds_stops_once_it_repeats():
     assert_allclose(np.abs(curve.singular.alpha), 1)
 
 
-@pytest.mark.slow
 def test_an_angle_may_turn_many_times_without_repeating():
     curve = pn.trace(pn.Problem(lambda u, t: -jnp.cos(u - 20 * t)), 0.0, 0.0, (-2, 2))
     assert curve.success
     assert_allclose([curve.points.u.min(), curve.points.u.max()], [-40, 40])
 
 
-@pytest.mark.slow
 def test_a_curve_with_an_offset_is_saved_whole(tmp_path):
     problem = washboard(1e5, 0.1)
     curve = pn.trace(problem, 1e5, 0.0, (-2, 2))
@@ -65,7 +63,6 @@ BOX = [-1, 1], [1, 3]
 CUSP_HEIGHTS = (7 + np.sqrt(97)) / 12, (27 + np.sqrt(489)) / 20  # of the two on the axis
 
 
-@pytest.mark.slow
 def test_a_boundary_closes_after_one_turn_of_an_angle():
     folds = pn.trace_boundary(pn.Problem(zeeman), 1.0, [0.0, 1.9], [-1.0, 0.0], BOX)
     assert folds.success
@@ -75,7 +72,6 @@ def test_a_boundary_closes_after_one_turn_of_an_angle():
     assert_allclose(heights[[0, -1]], CUSP_HEIGHTS, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_an_atlas_that_winds_stops_and_still_covers_its_box():
     atlas = pn.atlas(pn.Problem(zeeman), 1.0, [0.0, 1.9], BOX)
     assert atlas.status == pn.Status.UNBOUNDED

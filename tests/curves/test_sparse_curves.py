@@ -42,7 +42,7 @@ def test_bratu_fold_is_where_shooting_finds_the_largest_load():
     assert sorted(curve.at(2.0).kind.tolist()) == [pn.Kind.MINIMUM, pn.Kind.SADDLE]
 
 
-@pytest.mark.parametrize("n", [N, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [N, 2000])
 def test_a_rod_buckles_at_the_eigenvalues_of_its_mesh(n):
     curve, h = pn.trace(string(thrust=1.0, n=n), np.zeros(n), 1.0, (1.0, 45.0)), 1 / (n + 1)
     eigenvalues = (2 / h * np.sin(np.pi * h / 2 * np.array([1, 2]))) ** 2
@@ -60,7 +60,6 @@ def test_a_string_meets_the_floor_at_two_nodes_at_once():
     np.testing.assert_allclose(curve.singular.alpha, landings[landings < 20], rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_forty_bounds_are_reached_together():
     problem = pn.Problem(lambda u, t: jnp.sum((u - t) ** 2), upper=1.0)
     curve = pn.trace(problem, np.zeros(40), 0.0, (0.0, 2.0), keep="minima")
@@ -69,7 +68,7 @@ def test_forty_bounds_are_reached_together():
     np.testing.assert_allclose(curve.at(1.5).u, np.ones((1, 40)))
 
 
-@pytest.mark.parametrize("n", [5, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [5, 60])
 def test_a_limit_of_feasibility_in_which_most_constraints_have_no_share(n):
     """The disc closes at t = 1. The other variables rest on bounds or are free throughout."""
     targets = np.linspace(-1.0, 2.0, n)
@@ -85,7 +84,6 @@ def test_a_limit_of_feasibility_in_which_most_constraints_have_no_share(n):
     np.testing.assert_allclose(curve.singular.u[0], [0, *np.minimum(targets, 0.6)], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_plants_are_dispatched_in_order_of_cost():
     random = np.random.default_rng(0)
     costs, capacities = random.uniform(1e3, 2e3, 50), random.uniform(0.5, 1.5, 50)
@@ -97,7 +95,6 @@ def test_plants_are_dispatched_in_order_of_cost():
     np.testing.assert_allclose(curve.singular.alpha, np.cumsum(capacities[np.argsort(costs)]))
 
 
-@pytest.mark.slow
 def test_the_fold_of_a_sparse_problem_is_differentiable():
     fold = pn.trace(string(heat=1.0), np.zeros(N), 1.0, (1.0, 4.0)).singular[0]
 
@@ -109,7 +106,6 @@ def test_the_fold_of_a_sparse_problem_is_differentiable():
     np.testing.assert_allclose(slope, -fold.alpha, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_explore_finds_the_lowest_well_of_a_chain():
 
     def well(u, t):
@@ -122,7 +118,6 @@ def test_explore_finds_the_lowest_well_of_a_chain():
         np.testing.assert_allclose(diagram.at(t).f.min(), well(grid, t).min(), atol=1e-7)
 
 
-@pytest.mark.slow
 def test_an_efficient_frontier_passes_corners_at_which_every_asset_is_at_a_bound():
     random = np.random.default_rng(5)
     factors = 0.1 * random.normal(size=(40, 4))
@@ -140,7 +135,6 @@ def test_an_efficient_frontier_passes_corners_at_which_every_asset_is_at_a_bound
     np.testing.assert_allclose(np.sort(curve.singular.alpha)[[0, -1]], ends, atol=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 0.5, 1.0])
 def test_traffic_is_followed_from_an_empty_network_to_its_greatest_flow(start):
     """Unused crossings leave the prices undetermined, and links in a row fill up together."""

@@ -90,7 +90,6 @@ def test_a_moved_cusp_in_wild_units():
     assert_allclose(curve.cusps.alpha / size, [[-0.1, 0.2]], atol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("u_centre", "u_unit", "centre", "unit"),
     [(1e6, 3, [0, 0], [1, 1]), (300, 0.01, [0, 0], [1, 1]), (0, 1, [1e5, 300], [1, 0.01])],
@@ -109,7 +108,6 @@ def test_a_cusp_far_from_zero_is_found(u_centre, u_unit, centre, unit):
         assert_allclose((result.cusps.alpha - centre) / unit, [[0, 0]], atol=1e-8)
 
 
-@pytest.mark.slow
 def test_the_cusp_of_a_fine_mesh_is_at_its_first_eigenvalue():
     h = 1 / 151
 
@@ -200,7 +198,7 @@ def test_bad_input_is_named(alpha0, direction, name):
         pn.trace_boundary(examples.disc(), ORIGIN, alpha0, direction, (-1, 1))
 
 
-@pytest.mark.parametrize("keep", ["minima", pytest.param("critical", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("keep", ["minima", "critical"])
 def test_an_atlas_has_its_cusp_and_switches(keep, tmp_path):
     mapped = pn.atlas(examples.cusp(), np.ones(2), [-1, 0], (-2, 2), tol=0.02, keep=keep)
     pn.save(tmp_path / "cusp.npz", mapped)
@@ -271,7 +269,6 @@ def test_adequacy_stays_in_the_box(tmp_path):
     plt.close(ax.figure)
 
 
-@pytest.mark.slow
 def test_adequacy_of_a_quadratic_program_in_twenty_parameters():
     random, (n, m, d) = np.random.default_rng(1), (50, 80, 20)
     root, rows = random.normal(size=(n, n)), random.normal(size=(m, n))
@@ -294,7 +291,6 @@ def test_adequacy_of_a_quadratic_program_in_twenty_parameters():
     assert result.distance == pytest.approx(distances.min(), rel=1e-8)
 
 
-@pytest.mark.slow
 def test_adequacy_of_a_fold_in_twenty_parameters():
     random = np.random.default_rng(2)
     turn, axes = np.linalg.qr(random.normal(size=(20, 20)))[0], random.uniform(0.5, 1.5, 20)
@@ -304,7 +300,6 @@ def test_adequacy_of_a_fold_in_twenty_parameters():
     assert result.distance == pytest.approx(axes.min(), abs=1e-9)
 
 
-@pytest.mark.slow
 def test_two_cusps_beside_a_swallowtail():
     problem = pn.Problem(lambda u, a: u**5 / 5 - 1e-4 * u**3 / 3 + a[0] * u**2 / 2 + a[1] * u)
     curve = pn.trace_boundary(problem, 2.0, [0, -1], [0.1, 1], (-2, 2))

@@ -58,7 +58,6 @@ def test_jump_from_dependence_goes_round_a_hole_that_closes(without_luck):
     np.testing.assert_allclose(atlas(SAMPLES).f, -2)
 
 
-@pytest.mark.slow
 def test_variable_that_falls_into_a_pole_is_followed():
     problem = pn.Problem(
         lambda u, a: (u[1] - a[1]) ** 2 + u[0], h=lambda u, a: u[0] ** -a[0] - jnp.exp(10.0)

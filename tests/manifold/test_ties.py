@@ -24,13 +24,12 @@ def assert_tiles(atlas, program):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("d", [2, *(pytest.param(d, marks=pytest.mark.slow) for d in (1, 3))])
+@pytest.mark.parametrize("d", [1, 2, 3])
 def test_regions_tile_the_feasible_parameters(kind, d):
     program = tied_program(kind, d, seed=0, decades=3)
     assert_tiles(mapped(program, d), program)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_boundary_is_that_of_the_minimisers_which_the_atlas_chose(kind):
     program = tied_program(kind, 2, seed=2, decades=1)
@@ -46,7 +45,6 @@ def test_a_boundary_is_that_of_the_minimisers_which_the_atlas_chose(kind):
         assert np.abs((atlas.at(point.alpha).u - point.u) / program.units).max(1).min() < 1e-6
 
 
-@pytest.mark.slow
 def test_lookup_and_its_derivative_follow_the_choice_even_after_loading(tmp_path):
     program = tied_program("free", 2, seed=1)
     pn.save(tmp_path / "atlas.npz", mapped(program, 2))
@@ -58,7 +56,6 @@ def test_lookup_and_its_derivative_follow_the_choice_even_after_loading(tmp_path
     np.testing.assert_allclose((found, slopes), linear, atol=1e-7)
 
 
-@pytest.mark.slow
 def test_cost_parallel_to_a_row():
     rows, shifts = np.array([[1.0, 3], [2, 1], [1, 0]]), np.array([[-2.0, 1], [1, -2], [1, 1]])
     problem = pn.Problem(
@@ -75,7 +72,6 @@ def test_cost_parallel_to_a_row():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_curve_has_one_minimiser_for_each_parameter(kind):
     program = tied_program(kind, 1, seed=0, decades=2)
     curve = pn.trace(program.problem(), np.zeros(VARIABLES), 0.0, (-1, 1), keep="minima")
@@ -87,7 +83,6 @@ def test_curve_has_one_minimiser_for_each_parameter(kind):
         assert program.excess(np.array([t]), u / program.units) < 1e-8
 
 
-@pytest.mark.slow
 def test_curve_of_a_sum_that_must_reach_t():
     problem = pn.Problem(lambda u, _: u.sum(), g=lambda u, t: t - u.sum(), lower=0.0)
     curve = pn.trace(problem, np.ones(2), 0.5, (-1, 1))

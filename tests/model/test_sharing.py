@@ -1,8 +1,5 @@
 """Functions share compiled code if they differ only in their numbers, and never an answer."""
 
-import gc
-import weakref
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pnlp_jax as pn
-from pnlp_jax.backend import kernel
 from pnlp_jax.model.program import Program
 
 
@@ -113,6 +109,7 @@ def test_models_with_custom_rules_share_their_program():
     assert first(constants, POINT)[0] == pytest.approx(network(1)(POINT))
 
 
+@pn.execution("compiled")
 def test_a_new_number_in_a_closure_compiles_nothing(compilations):
     def nearest(target, weight):
         distance = jax.jit(lambda u: jnp.sum(weight * (u - target) ** 2))
@@ -124,37 +121,3 @@ def test_a_new_number_in_a_closure_compiles_nothing(compilations):
         found = nearest(np.array([4.0, 8.0]), 3)
     assert compiled == []
     np.testing.assert_allclose(found, [3, 6])
-
-
-def test_kernels_that_go_unused_are_freed(monkeypatch):
-    class Tag:
-        pass
-
-    monkeypatch.setattr(kernel, "_kept", type(kernel._kept)())
-    monkeypatch.setattr(kernel, "_OPERATIONS_KEPT", 0)
-    doubled, tags = kernel.kernel(lambda x, tag: 2 * x, static=("tag",)), []
-    for _ in range(3 * kernel._FEWEST_KEPT):
-        tag = Tag()
-        assert doubled(1.0, tag=tag) == 2
-        tags.append(weakref.ref(tag))
-    gc.collect()
-    assert sum(tag() is not None for tag in tags) == kernel._FEWEST_KEPT
-
-
-def test_an_unknown_compiler_option_drops_no_other(monkeypatch):
-    known = kernel.compiler_options()
-    monkeypatch.setitem(kernel._CPU_OPTIONS, "xla_no_such_option", True)
-    assert known
-    assert kernel.compiler_options() == known
-
-
-def test_transformations_are_noticed():
-    seen = []
-
-    def look(x):
-        seen.append(kernel.is_outermost())
-        return x
-
-    for transform in (lambda f: f, jax.jit, jax.grad, lambda f: lambda x: jax.vmap(f)(np.ones(1))):
-        transform(look)(1.0)
-    assert seen == [True, False, False, False]

@@ -86,7 +86,6 @@ def test_an_affine_law_is_stored_once_whatever_the_mesh(compiled):
     assert np.all(u == UNTOUCHED)
 
 
-@pytest.mark.slow
 def test_the_lowest_of_two_sheets_on_a_refined_grid(compiled):
     atlas = planar_atlas(examples.cusp(), (1.0, 1.0), tol=0.01)
     assert atlas._index.splits is not None
@@ -147,13 +146,11 @@ def test_skew_edges_are_told_from_an_overlap():
     assert pieces._overlaps(*hull, upper - np.array([0, 0, 0.1]))
 
 
-@pytest.mark.slow
 def test_linear_mpc_is_its_13_regions(compiled):
     case = pn.problems.linear_mpc()
     assert agrees(compiled, pn.atlas(case.problem, case.u0, case.alpha0, case.box)) == (13, 0, 13)
 
 
-@pytest.mark.slow
 def test_one_parameter_far_from_the_origin_and_a_dict_of_variables(compiled):
     problem = pn.Problem(
         lambda u, t: (u["tiny"] * 1e9 - (t - 1e3)) ** 2 + jnp.sum((u["big"] / 1e5 - t + 1e3) ** 2),
@@ -163,7 +160,6 @@ def test_one_parameter_far_from_the_origin_and_a_dict_of_variables(compiled):
     assert agrees(compiled, atlas)[::2] == (1, 1)
 
 
-@pytest.mark.slow
 def test_three_parameters(compiled):
     random = np.random.default_rng(0)
     rows, mixing = random.normal(size=(8, 4)), random.normal(size=(4, 3))
