@@ -20,6 +20,7 @@ import pnlp_jax as pn
 from experiments.shared.minibatches import QP, nonconvex_layer, random_programs
 from experiments.shared.report import print_header, print_row
 from pnlp_jax.backend import devices, kernel
+from pnlp_jax.backend.recent import RecentRoutines
 from pnlp_jax.model.instance import Instance
 
 GPU_BYTES = 16e9
@@ -40,7 +41,8 @@ def counted_as_on_a_gpu() -> Iterator[list[int]]:
         stack.enter_context(mock.patch.object(devices, "is_cpu", return_value=False))
         stack.enter_context(mock.patch.object(devices, "memory_limit", return_value=GPU_BYTES))
         stack.enter_context(mock.patch.object(Instance, "factorise", counted))
-        stack.enter_context(mock.patch.dict(kernel._kept, clear=True))  # they count, or do not
+        for pool in ("_running", "_blocks"):  # a routine counts, or does not, for all its life
+            stack.enter_context(mock.patch.object(kernel, pool, RecentRoutines()))
         yield widths
         jax.effects_barrier()
 

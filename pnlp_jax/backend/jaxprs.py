@@ -133,8 +133,8 @@ def all_equations(closed: Any) -> Iterator[JaxprEqn]:
             for item in equation.params.values():
                 if isinstance(item, _JAXPRS):
                     pending.append(item)
-                elif type(item) is tuple and item and isinstance(item[0], _JAXPRS):
-                    pending += item
+                elif isinstance(item, tuple):
+                    pending += [part for part in item if isinstance(part, _JAXPRS)]
 
 
 def needed(jaxpr: Jaxpr, results: Iterable[Any], given: Container[Any] = ()) -> list[JaxprEqn]:

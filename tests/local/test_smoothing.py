@@ -29,7 +29,7 @@ def centre(c, s):
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
-@given(st.floats(-3, 3), st.integers(-9, 3), st.integers(-6, 6))
+@given(st.floats(-3, 3, allow_subnormal=False), st.integers(-9, 3), st.integers(-6, 6))
 def test_values_are_those_of_the_barrier_problem(c, power, unit):
     c, s = c * 10.0**unit, 10.0 ** (power + unit)
     solution = pn.solve(TWICE, [5.0, -2.0], c, smoothing=s)

@@ -71,34 +71,30 @@ def _positions(windows: _Windows) -> Callable[[np.ndarray], Any]:
     """Windows that stick out are moved inside."""
     strides = [math.prod(windows.operand[axis + 1 :]) for axis in range(len(windows.operand))]
     shape = windows.starts_layout
-    columns = [
-        (k, np.intp(limit), strides[axis])
-        for k, (axis, limit) in enumerate(zip(windows.started, windows.limits, strict=True))
-    ]
+    zero, limits = np.zeros((), np.intp), np.array(windows.limits, np.intp)
+    started = [strides[axis] for axis in windows.started]
+    steps = None if started == [1] else np.array(started, np.intp)
     batch_places = [k for k in range(len(shape)) if k not in dict(windows.kept).values()]
     along = [*windows.kept, *((axis, batch_places[k]) for axis, k in windows.paired)]
     offsets: Any = np.zeros((1,) * len(shape), np.intp)
     for axis, place in along:
-        steps = np.arange(windows.layout[place]) * strides[axis]
-        offsets = offsets + steps.reshape([-1 if k == place else 1 for k in range(len(shape))])
+        line = np.arange(windows.layout[place]) * strides[axis]
+        offsets = offsets + line.reshape([-1 if k == place else 1 for k in range(len(shape))])
 
     def positions(indices: np.ndarray) -> Any:
-        starts = None if columns else np.zeros(shape, np.intp)
-        for k, limit, stride in columns:
-            start = np.minimum(np.maximum(indices[..., k], 0), limit).astype(np.intp, copy=False)
-            start = start if stride == 1 else start * stride
-            starts = start if starts is None else starts + start
-        return np.reshape(starts, shape) + offsets
+        inside = np.minimum(np.maximum(indices.astype(np.intp), zero), limits)
+        starts = (inside if steps is None else inside @ steps).reshape(shape)
+        return starts + offsets if along else starts
 
     return positions
 
 
 @functools.lru_cache(256)
 def _fitting(windows: _Windows) -> Callable[[np.ndarray], Any]:
-    limits, shape = np.array(windows.limits, np.intp), windows.starts_layout
+    limits, shape = np.array(windows.limits, np.uintp), windows.starts_layout
 
     def fits(indices: np.ndarray) -> Any:
-        inside = (indices >= 0) & (indices <= limits)
+        inside = indices.astype(np.uintp) <= limits  # a negative index becomes a huge one
         return (inside if len(limits) == 1 else inside.all(-1)).reshape(shape)
 
     return fits
@@ -158,7 +154,7 @@ def _gather(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | Non
 @functools.cache
 def _scatterer(combine: np.ufunc | None) -> Callable[..., np.ndarray]:
     def scatter(target: np.ndarray, positions: Any, updates: Any, fits: Any = None) -> np.ndarray:
-        if fits is not None and not fits.all():
+        if fits is not None and np.count_nonzero(fits) < fits.size:
             chosen = np.broadcast_to(fits, positions.shape)
             positions, updates = positions[chosen], updates[chosen]
         target = np.ascontiguousarray(target)

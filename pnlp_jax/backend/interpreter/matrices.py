@@ -138,6 +138,13 @@ def _qr(dtype: np.dtype, *, full_matrices: bool, **_: Any) -> Callable[..., Sequ
     return one
 
 
+def _count_unpadded(stack: np.ndarray) -> int:
+    """Batches are padded with copies of their last row, which need no calls of their own."""
+    bits = stack.view(f"u{stack.itemsize}")
+    differing = (bits != bits[-1]).any((1, 2)).nonzero()[0]
+    return differing[-1] + 2 if len(differing) else 1
+
+
 def _for_each_matrix(prepare: Callable[..., Callable[..., Sequence]], flops: float) -> Any:
     """The rule that calls a routine on each matrix of a batch. `flops` is over n cubed."""
 
@@ -152,8 +159,11 @@ def _for_each_matrix(prepare: Callable[..., Callable[..., Sequence]], flops: flo
             return [np.asarray(x, dtype) for x, (_, dtype) in zip(one(*arrays), kinds, strict=True)]
 
         def each(*arrays: np.ndarray) -> list:
-            found = zip(*map(one, *[a.reshape(-1, *a.shape[-2:]) for a in arrays]), strict=True)
-            return [np.array(x, k[1]).reshape(k[0]) for x, k in zip(found, kinds, strict=True)]
+            stacks = [array.reshape(-1, *array.shape[-2:]) for array in arrays]
+            count = max(map(_count_unpadded, stacks))
+            found = zip(*map(one, *[stack[:count] for stack in stacks]), strict=True)
+            rows = np.minimum(np.arange(len(stacks[0])), count - 1)
+            return [np.array(x, k[1])[rows].reshape(k[0]) for x, k in zip(found, kinds, strict=True)]
 
         rows, columns = values[-1].shape[-2:]
         entry = flops * (_FLOP * min(values[0].shape[-2:]) + 2 * ENTRY)

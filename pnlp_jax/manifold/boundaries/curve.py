@@ -14,6 +14,7 @@ from ...continuation.fritz_john import System, held_labels
 from ...continuation.periods import differ_by_a_period
 from ...continuation.queries import Examined
 from ...continuation.report import separation
+from ...continuation.ties import Tied, perturbed
 from ..regions import Meaning
 from .events import (
     FOLD,
@@ -166,7 +167,9 @@ class EventCurve:
             return there, None
         length = self._length(here.w, there.w)
         if abs(here.found.point.values[label]) <= _noise(here)[label]:
-            return (here, label) if length <= tolerances.BRACKET else (None, None)
+            if length > tolerances.BRACKET:
+                return None, None
+            return here, self._first_of_tied(here, label, signs)
         guess = here.w + share * (there.w - here.w)
         found = correct_onto_event(self.system, here.event, guess, self.box, zeros=[label])
         corner = _curve_point(here.event, found, here)
@@ -197,6 +200,20 @@ class EventCurve:
         above, below = np.maximum(samples[after - 1, labels], 0), samples[after, labels]
         shares = (after - 1 + above / (above - below)) * s[1, 0]
         return int(labels[np.argmin(shares)]), float(shares.min())
+
+    def _first_of_tied(self, here: CurvePoint, label: int, signs: np.ndarray) -> int:
+        """Where minimisers tie, several functions fall from zero at once. They vanish one by one
+        on the perturbed program, whose order makes the choice that an atlas makes."""
+        falls = signs * here.slopes < -tolerances.ZERO
+        falls &= np.abs(here.found.point.values) <= _noise(here)
+        falls &= self.system.watchable(here.event.sheet)
+        if not isinstance(self.system.model, Tied) or falls.sum() < 2:
+            return label
+        beside = correct_onto_event(
+            perturbed(self.system), here.event, here.w, self.box, [here.tangent]
+        )
+        distances = -beside.point.values[falls] / here.slopes[falls]
+        return int(np.flatnonzero(falls)[np.argmin(distances)]) if is_sound(beside) else label
 
     def _round_corner(self, here: CurvePoint, label: int, may_pivot: bool) -> CurvePoint | Meaning:
         """The same event on the working set beyond, or why the curve ends here. A fold ends: the
