@@ -59,20 +59,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     print(f"A pendulum and {_PUSHES} pushes, on {options.points} x {options.points} parameters")
 
-    seconds = []
-    for _ in range(2):  # only the first call compiles
-        start = time.perf_counter()
-        mapped, lowest, slopes = _solve(grid)
-        seconds.append(time.perf_counter() - start)
-    first, run = seconds
+    start = time.perf_counter()
+    mapped, lowest, slopes = _solve(grid)
+    seconds = time.perf_counter() - start
 
     success = np.asarray(lowest.success)
     print(f"atlas           {len(mapped.points)} nodes, {len(mapped.cusps)} cusp")
     print(f"points solved   {success.sum()} of {success.size}")
     print(f"active sets     {len(np.unique(np.asarray(lowest.active)[success], axis=0))}")
     print(f"worst residual  {np.asarray(lowest.residual)[success].max(initial=0):.1e}")
-    print(f"compile time    {max(first - run, 0):.1f} s")
-    print(f"run time        {run:.3f} s (the atlas, and every point with its derivative)")
+    print(f"run time        {seconds:.1f} s (the atlas, and every point with its derivative)")
     try:
         picture = _draw(mapped, np.reshape(slopes, (options.points, options.points)))
         picture.savefig(options.output, dpi=110)

@@ -1,4 +1,4 @@
-"""Shared fixtures. Each new problem shape costs seconds to compile, so tests share shapes."""
+"""Shared fixtures. Each new problem shape costs seconds to trace, so tests share shapes."""
 
 import contextlib
 import gc
@@ -14,12 +14,15 @@ import numpy as np
 import pytest
 
 import pnlp_jax as pn
+from pnlp_jax.backend import kernel
+from pnlp_jax.backend.recent import RecentRoutines
+from pnlp_jax.backend.routine import Routine
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 # For the workers: with all cores busy, the threads of OpenBLAS spin instead of working.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The tests mostly compile, and LLVM's optimiser takes two fifths of that time.
+# LLVM's optimiser takes half of a compilation. backend/test_both_ways.py runs with it.
 FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):  # later ones have lost this quicker emitter
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
@@ -90,6 +93,21 @@ class Polynomials:
 @pytest.fixture(scope="session")
 def polynomials():
     return Polynomials()
+
+
+@pytest.fixture
+def routines(monkeypatch):
+    """The names of the kernels that are traced. The test finds none of them made already."""
+    names = []
+
+    def recorded(function, name, *rest):
+        names.append(name)
+        return Routine(function, name, *rest)
+
+    monkeypatch.setattr(kernel, "Routine", recorded)
+    for pool in ("_running", "_blocks"):
+        monkeypatch.setattr(kernel, pool, RecentRoutines())
+    return names
 
 
 @pytest.fixture

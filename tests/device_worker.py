@@ -7,19 +7,18 @@ import numpy as np
 
 import pnlp_jax as pn
 
-CASE = pn.problems.projection()
+CLIPPED = pn.Problem(lambda u, a: (u - a.sum()) ** 2 + u**4, upper=0.5)
+ROWS = np.random.default_rng(0).uniform(-1, 1, (1089, 2))
 
 
 def sweep(**options):
-    solution = pn.sweep(CASE.problem, CASE.u0, CASE.grid(33), **options)
+    solution = pn.sweep(CLIPPED, 0.0, ROWS, **options)
     found = {name: np.asarray(getattr(solution, name)) for name in ("u", "f", "active", "status")}
     return found, len(solution.f.sharding.device_set)
 
 
 def atlas():
-    """The front and, through the jumps, the multistart."""
-    case = pn.problems.linear_mpc()
-    mapped = pn.atlas(case.problem, case.u0, case.alpha0, case.box, jumps=8)
+    mapped = pn.atlas(CLIPPED, 0.0, np.zeros(2), (-1, 1), cells=4, tol=1.0)
     return {"nodes": np.asarray(mapped.points.u), "simplices": mapped.simplices}
 
 
@@ -36,5 +35,5 @@ if __name__ == "__main__":
         found, devices = sweep()
         found |= atlas()
         last = jax.devices()[-1]
-        assert pn.sweep(CASE.problem, CASE.u0, CASE.grid(33), devices=[last]).f.devices() == {last}
+        assert pn.sweep(CLIPPED, 0.0, ROWS, devices=[last]).f.devices() == {last}
     np.savez(output, devices=devices, **found)

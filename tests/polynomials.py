@@ -1,5 +1,6 @@
-"""Polynomial problems of one fixed shape, so that many tests share one compilation."""
+"""Polynomial problems of one fixed shape, so that many tests share their kernels."""
 
+import functools
 import itertools
 
 import equinox as eqx
@@ -17,19 +18,31 @@ def exponents(count):
     return np.array([p for p in powers if sum(p) <= DEGREE])
 
 
-def monomials(z):
-    """All monomials of the entries of z up to DEGREE."""
-    powers = jnp.stack([z**k for k in range(DEGREE + 1)])
-    picks = np.eye(DEGREE + 1)[exponents(len(z)).T]
-    return jnp.stack([pick @ powers[:, i] for i, pick in enumerate(picks)]).prod(axis=0)
+@functools.cache
+def quadratic_forms(count):
+    """Every monomial is a product of two quadratic ones. Give the two factors of each quadratic
+    one, among 1 and the unknowns, and for each monomial a matrix that picks its pair."""
+    pairs = list(itertools.combinations_with_replacement(range(count + 1), 2))
+    picks = np.zeros((len(exponents(count)), len(pairs), len(pairs)))
+    for pick, powers in zip(picks, exponents(count), strict=True):
+        a, b, c, d = np.repeat(np.arange(count + 1), [DEGREE - powers.sum(), *powers])
+        pick[pairs.index((a, b)), pairs.index((c, d))] = 1
+    return np.eye(count + 1)[np.transpose(pairs)], picks
 
 
 class Polynomial(eqx.Module):
-    coefficients: np.ndarray
+    forms: np.ndarray  # in the quadratic monomials, which takes far fewer operations than powers
     units: np.ndarray  # of u and alpha
 
+    def __init__(self, coefficients, units):
+        self.forms = np.tensordot(coefficients, quadratic_forms(len(units))[1], 1)
+        self.units = units
+
     def __call__(self, u, alpha):
-        return self.coefficients @ monomials(jnp.append(u, alpha) / self.units)
+        z = jnp.hstack([1.0, jnp.append(u, alpha) / self.units])
+        first, second = quadratic_forms(len(self.units))[0]
+        squares = (first @ z) * (second @ z)
+        return self.forms @ squares @ squares
 
 
 def coefficients_of(function, count):

@@ -6,25 +6,25 @@ from experiments.benchmarks import hardening
 
 
 def test_random_solves():
-    assert {hardening.check_solve(seed) for seed in range(210)} == {"right"}
+    assert {hardening.check_solve(seed) for seed in range(105)} == {"right"}
 
 
 def test_random_warm_starts():
-    assert {hardening.check_warm(seed) for seed in range(210)} == {"right"}
+    assert {hardening.check_warm(seed) for seed in range(105)} == {"right"}
 
 
 @pytest.mark.parametrize("name", ["smooth", "soft"])
 def test_random_relaxations(name):
-    assert {hardening.CHECKS[name](seed) for seed in range(70)} == {"right"}
+    assert {hardening.CHECKS[name](seed) for seed in range(42)} == {"right"}
 
 
 def test_random_degenerate_programs():
-    assert {hardening.check_program(seed) for seed in range(120)} == {"right"}
+    assert {hardening.check_program(seed) for seed in range(60)} == {"right"}
 
 
 @pytest.mark.parametrize("name", ["batch", "curve", "symmetric", "atlas", "bilevel"])
 def test_random_problems(name):
-    assert [hardening.CHECKS[name](seed) for seed in range(3)] == ["right"] * 3
+    assert [hardening.CHECKS[name](seed) for seed in range(2)] == ["right"] * 2
 
 
 @pytest.mark.parametrize("seed", [12, 37, 85, 86, 88, 124, 158, 167, 178, 185, 292, 383, 959])

@@ -19,7 +19,7 @@ def test_prints_a_summary_and_writes_a_picture(tmp_path, capsys):
     assert int(summary["active sets"]) == 5  # none, or one or two pushes at either limit
     assert summary["atlas"].endswith(" 1 cusp")
     assert float(summary["worst residual"]) < 1e-8
-    assert {"compile time", "run time"} < set(summary)
+    assert "run time" in summary
     assert matplotlib.image.imread(picture).std() > 0
 
 

@@ -75,11 +75,14 @@ def report(power, method, u, seconds):
     print_row([f"{power:g}", method, f"{u[0]:.6f}", f"{u[1]:.1f}", *worst, f"{seconds:.1f}"])
 
 
+ADVERSARY = pn.Problem(cost, g=lambda theta, u: theta["d"] @ theta["d"] - 1, h=balances)
+GUESS = {"d": np.zeros(2), "state": np.array([450.0, 1.0, 1.0])}
+
+
 def decide(power):
-    adversary = pn.Problem(cost, g=lambda theta, u: theta["d"] @ theta["d"] - 1, h=balances)
-    guess, limit = {"d": np.zeros(2), "state": np.array([450.0, 1.0, 1.0])}, np.array(power)
+    limit = np.array(power)
     return pn.minimax(
-        *(adversary, guess, [0.3, 6e5], BOX),
+        *(ADVERSARY, GUESS, [0.3, 6e5], BOX),
         constraints=lambda u: u[0] * u[1] - limit,
         robust_constraints=specifications,
     )

@@ -1,4 +1,4 @@
-"""Run the continuation kernels from the host, on any number of points, at one compiled width."""
+"""Run the continuation kernels from the host, on any number of points, at one fixed width."""
 
 import functools
 from collections.abc import Callable
@@ -35,7 +35,8 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.lax.cond(lane[1], call, lambda: zeros_like_result(call))
 
     @functools.partial(kernel, on_host=True)
-    def compiled(shared: Any, lanes: Any, wanted: Any) -> Any:
+    @functools.wraps(function)
+    def of_lanes(shared: Any, lanes: Any, wanted: Any) -> Any:
         if _is_sparse(shared):
             return map_lanes(if_wanted, shared, (lanes, wanted), together=False)
         return map_lanes(function, shared, lanes)
@@ -48,7 +49,7 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
         for start in range(0, count, width):
             rows = np.arange(start, start + width)
             padded = jax.tree.unflatten(treedef, [v[np.minimum(rows, count - 1)] for v in leaves])
-            chunk, structure = jax.tree.flatten(compiled(shared, padded, rows < count))
+            chunk, structure = jax.tree.flatten(of_lanes(shared, padded, rows < count))
             results.append(chunk)
         columns = zip(*results, strict=True)
         joined = [np.concatenate([*map(np.asarray, column)])[:count] for column in columns]

@@ -10,11 +10,13 @@ import pnlp_jax as pn
 from experiments.benchmarks import robust_reactor
 from pnlp_jax.applications.minimax import polish
 
+FEW_CELLS = {"cells": 3, "tol": 1.0}
+
 
 def centre(**options):
     """The point whose farthest corner, of (0, 0), (4, 0) and (1, 3), is nearest: (2, 1) if free."""
     return pn.minimax(
-        examples.triangle(), [3.0, 0.5], [1, 1], (0, 3.3), **examples.COARSE, **options
+        examples.triangle(), [3.0, 0.5], [1, 1], (0, 3.3), **FEW_CELLS, **options
     )
 
 
@@ -57,6 +59,7 @@ def test_a_robust_linear_program():
     result = pn.minimax(
         *(problem, [0.1, 0.1], [1.0, 1.0], (0.05, 1.0)),
         robust_constraints=lambda t, u: [(1 + t) @ u - 1, t[1] + u[0] - 3, u[0] - 0.3],
+        **FEW_CELLS,
     )
     other = (1.4 - np.sqrt(1.4**2 - 3 * (0.49 - 0.0225))) / 1.5
     assert result.success
@@ -74,6 +77,7 @@ def test_functions_that_ignore_some_of_theta(tmp_path):
     result = pn.minimax(
         *(problem, [0.1, 0.2], [1.0, 1.0], (0.1, 2.0)),
         robust_constraints=lambda t, u: 1 - u[0] * jnp.exp(t[0]) - u[1] * jnp.exp(-t[0]),
+        **FEW_CELLS,
     )
     assert result.success
     assert_allclose([*result.u, result.value], [1, 0.25, 2], atol=1e-7)
@@ -89,6 +93,7 @@ def test_a_robust_constraint_with_a_kink_at_the_answer():
     result = pn.minimax(
         *(problem, 0.0, [0.5, 0.5], (-1, 1)),
         robust_constraints=lambda t, u: u[1] + t * (u[0] - 0.123) - 0.5,
+        **FEW_CELLS,
     )
     assert result.success
     assert_allclose(result.u, [0.123, 0.5], atol=1e-7)
@@ -112,7 +117,11 @@ def test_a_decision_that_could_not_be_polished_is_no_success(monkeypatch):
 
 def test_a_reactor_whose_concentration_may_vanish():
     """The answer is that of brute force. The atlas measures the reactant only against itself."""
-    result = robust_reactor.decide(4e5)
+    result = pn.minimax(
+        *(robust_reactor.ADVERSARY, robust_reactor.GUESS, [0.25, 7e5], ([0.2, 6.9e5], [0.3, 7.3e5])),
+        robust_constraints=lambda theta, u: robust_reactor.specifications(theta, u)[0],
+        **FEW_CELLS,
+    )
     assert result.success
     assert result.value == pytest.approx(-0.091764, abs=1e-6)
 

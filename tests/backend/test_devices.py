@@ -1,20 +1,19 @@
 """Several devices and hosts give what one gives, and every kernel lowers for a GPU."""
 
 import os
-import re
 import socket
 import subprocess
 import sys
 
 import device_worker
+import examples
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from staging import assert_lowers_for_cuda
 
 import pnlp_jax as pn
-from pnlp_jax.backend import kernel
-from pnlp_jax.backend.trees import is_traced
 
 
 @pytest.fixture(scope="module")
@@ -61,46 +60,21 @@ def test_two_processes(on_one_device, tmp_path):
         assert_agrees(tmp_path / f"{k}.npz", on_one_device, 2)
 
 
-def assert_lowers_for_cuda(function, *arguments):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    targets = set(re.findall(r"custom_call @([\w.]+)", text))
-    assert not [target for target in targets if "callback" in target or "lapack" in target]
-    return targets
-
-
 def test_the_check_for_callbacks_can_fail():
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
         assert_lowers_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(2))
 
 
-def test_every_kernel_lowers_for_cuda(monkeypatch):
-    """The kernels that the host drives are recorded as they run; the others are traced whole."""
-    seen, run = {}, kernel.run
-
-    def record(function, signature, *args, **kwargs):
-        if not is_traced(args):
-            seen.setdefault(function, (args, kwargs))
-        return run(function, signature, *args, **kwargs)
-
-    monkeypatch.setattr(kernel, "run", record)
-    well, mpc = pn.problems.double_well(), pn.problems.linear_mpc()
-    diagram = pn.explore(well.problem, well.u0, well.alpha0, well.box, restarts=2)
-    pn.locate_singular(well.problem, diagram.curves[0].singular[0])
-    mapped = pn.atlas(mpc.problem, mpc.u0, mpc.alpha0, mpc.box)
-    mapped.interpolate(mpc.alpha0)
-    monkeypatch.undo()
-    for function, (args, kwargs) in seen.items():
-        assert_lowers_for_cuda(lambda *a, f=function, k=kwargs: jax.tree.leaves(f(*a, **k)), *args)
-    assert len(seen) >= 8
-
-    reactor = pn.problems.semi_batch()
-    game = pn.problems.bilevel_collection()["B5"]
+def test_whole_calls_lower_for_cuda():
+    """As they stand inside `jit`. test_both_ways.py lowers the kernels that the host drives."""
+    mpc, reactor = pn.problems.linear_mpc(), pn.problems.semi_batch()
+    game, mapped = pn.problems.bilevel_collection()["B5"], examples.result("Atlas")
     targets = set()
     for function, argument in (
         (jax.grad(lambda a: pn.solve(mpc.problem, mpc.u0, a).f), mpc.alpha0),
         (lambda a: pn.sweep(mpc.problem, mpc.u0, a).f, mpc.grid(4)),
         (lambda a: pn.sweep(reactor.problem, reactor.u0, a).f, reactor.grid(4)),
-        (lambda a: mapped(a).f, mpc.grid(4)),
+        (lambda a: mapped(a).f, np.zeros((16, 2))),
         (lambda x: pn.solve_bilevel(game.bilevel, x, game.y0).F, game.x0),
     ):
         targets |= assert_lowers_for_cuda(function, argument)

@@ -417,8 +417,8 @@ DRAWS = dict.fromkeys(["gather", "scatter_add", "dot_general", "pad"], 40)
 DRAWS |= dict.fromkeys(["random", "no rule", "loops", "functions", "functions of all values"], 4)
 
 
-def drawn(name, first_seed=0):
-    seeds = itertools.count(1000 * list(CASES).index(name) + 100_000 * first_seed)
+def drawn(name):
+    seeds = itertools.count(1000 * list(CASES).index(name))
     return [CASES[name](Draw(seed)) for seed in itertools.islice(seeds, DRAWS.get(name, 10))]
 
 
@@ -443,8 +443,8 @@ def uniform(array):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_rule_gives_what_xla_gives(name, first_seed=0):
-    cases = drawn(name, first_seed)
+def test_a_rule_gives_what_xla_gives(name):
+    cases = drawn(name)
     if name not in list(CASES)[list(CASES).index("cholesky") :]:
         cases += [(lambda *x, f=f: f(*map(uniform, x)), given) for f, given in cases[:5]]
     # One program for all, as XLA takes longer to start than to compile these.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from staging import staged
 from nonconvex_bilevel import AGREEMENT, GAMES, Game, random_game
 from quadratic_bilevel import NX, NY, padded
 
@@ -148,15 +149,13 @@ def test_the_optimum_at_a_change_of_branch_does_not_depend_on_the_seed(seed):
     np.testing.assert_allclose([solution.x, solution.y, solution.F], [1, 0, 0.25], atol=1e-6)
 
 
-def test_a_repair_compiles_no_solver_again(compilations):
+def test_a_repair_traces_no_solver_again(routines):
     wells = pn.Bilevel(lambda x, y: (x - 1) ** 2 - y, lambda x, y: (y**2 - 1) ** 2 + x * y)
-    with compilations() as compiled:
-        solution = pn.solve_bilevel(wells, 0.5, 1.0)
-    names = [details["fun_name"] for details in compiled]
-    assert "jit(_with_repairs)" in names
+    solution = pn.solve_bilevel(wells, 0.5, 1.0)
+    assert "_with_repairs" in routines
     assert solution.success
     np.testing.assert_allclose([solution.x, solution.y], [0, 1], atol=1e-6)
-    assert names.count("jit(_respond)") == names.count("jit(_take_turn)") == 1
+    assert routines.count("_respond") == routines.count("_take_turn") == 1
 
 
 def test_progress_is_shown_on_request(capsys):
@@ -261,7 +260,7 @@ def market_by_hand(a):
     )
 
 
-@jax.jit
+@staged
 @jax.vmap
 @functools.partial(jax.jacrev, has_aux=True)
 def markets(a, seed):

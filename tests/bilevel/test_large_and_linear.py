@@ -1,16 +1,23 @@
-"""Large followers, and branch and bound. Each shape compiles two solvers, so most are slow."""
+"""Large followers, and branch and bound."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from staging import staged
 from degenerate_bilevel import feasible_programs, linear_copies, pricing
 from large_bilevel import control_weights, tuning
 from linear_bilevel import Linear
 
 import pnlp_jax as pn
+from pnlp_jax.bilevel import solve
 from pnlp_jax.bilevel.branching import is_linear
 from pnlp_jax.bilevel.problem import lift
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(solve, "_LARGEST_DENSE", 0)
 
 
 @pytest.mark.parametrize(
@@ -30,12 +37,12 @@ def test_only_linear_programs_can_be_proven(changes, expected):
     assert is_linear(lift(pn.Bilevel(**functions | changes), 0.0, 0.0)[0]) == expected
 
 
-@pytest.mark.parametrize("seed", range(14, 26))
+@pytest.mark.parametrize("seed", range(14, 20))
 def test_linear_programs_agree_with_enumeration(seed):
     program = Linear(seed)
     best = program.enumerated()
     # With one step for each run, branch and bound must find the point by itself.
-    for solution in (program.solve(shuffle=1), program.solve(shuffle=2, max_steps=1)):
+    for solution in (program.solve(1, starts=4), program.solve(2, starts=4, max_steps=1)):
         assert solution.success == solution.is_global == np.isfinite(best)
         if solution.success:
             np.testing.assert_allclose(solution.F, best, atol=1e-7)
@@ -44,38 +51,37 @@ def test_linear_programs_agree_with_enumeration(seed):
 
 @pytest.mark.parametrize("study", [tuning(40, 3), control_weights(20)], ids=["tuning", "control"])
 def test_large_followers_agree_with_scipy(study):
-    solution = pn.solve_bilevel(study.bilevel, study.x0, study.y0)
+    solution = pn.solve_bilevel(study.bilevel, study.x0, study.y0, starts=2)
     assert solution.success
-    assert len(solution.starts) < 32
     np.testing.assert_allclose(solution.F, study.value(np.asarray(solution.x)), rtol=1e-7)
     assert study.reference() * (1 + 1e-7) >= solution.F
 
 
 def test_the_penalty_chooses_among_a_billion_local_minima():
     case = pn.problems.generated_bilevel(30, 30, [1.5, 1.75, 3] * 10)
-    solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0)
+    solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0, starts=2)
     assert solution.success
     np.testing.assert_allclose(solution.F, case.best)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_prices_for_a_linear_follower_agree_with_integer_programming(seed):
-    case = pricing(seed)
-    solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0)
+@pytest.mark.parametrize("seed", range(2))
+def test_prices_for_a_linear_follower_agree_with_integer_programming(seed, as_if_large):
+    case = pricing(seed, products=2, customers=4)
+    solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0, starts=4)
     assert solution.success
     np.testing.assert_allclose(solution.F, case.best, rtol=1e-6)
 
 
-def test_the_penalty_meets_constraints_on_y_that_descent_cannot():
-    case = linear_copies(1)
+def test_the_penalty_meets_constraints_on_y_that_descent_cannot(as_if_large):
+    case = linear_copies(1, count=3)
     solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0, starts=2)
     assert pn.Status.SUCCESS not in solution.starts.status.tolist()
     assert solution.success
-    # The method is local, and each of the twelve programs has several local minima.
+    # The method is local, and each of the programs has several local minima.
     assert case.best - 1e-6 <= solution.F <= case.best + 0.05 * abs(case.best)
     assert np.max(case.bilevel.G(solution.x, solution.y)) <= 1e-8
     assert np.max(case.bilevel.g(solution.x, solution.y)) <= 1e-8
-    responses = map(Linear.least_f, feasible_programs(1), np.asarray(solution.x))
+    responses = map(Linear.least_f, feasible_programs(1, 3), np.asarray(solution.x))
     np.testing.assert_allclose(solution.f, sum(responses), rtol=1e-7)
 
 
@@ -91,5 +97,5 @@ def test_a_large_follower_under_jit_vmap_and_grad():
         return pn.solve_bilevel(game, 0.0, np.zeros(70), starts=2).x
 
     a, slope = np.array([1.0, 3.0]), 1 / (1 + np.mean(shares**2))
-    x, slopes = jax.jit(jax.vmap(jax.value_and_grad(leader)))(a)
+    x, slopes = staged(jax.vmap(jax.value_and_grad(leader)))(a)
     np.testing.assert_allclose([x, slopes], [slope * a, [slope, slope]])

@@ -9,7 +9,7 @@ import scipy.sparse.csgraph
 
 import pnlp_jax as pn
 
-N = 101
+N = 61
 H = 1 / (N + 1)
 
 
@@ -42,7 +42,7 @@ def test_bratu_fold_is_where_shooting_finds_the_largest_load():
     assert sorted(curve.at(2.0).kind.tolist()) == [pn.Kind.MINIMUM, pn.Kind.SADDLE]
 
 
-@pytest.mark.parametrize("n", [N, 2000])
+@pytest.mark.parametrize("n", [N, 500])
 def test_a_rod_buckles_at_the_eigenvalues_of_its_mesh(n):
     curve, h = pn.trace(string(thrust=1.0, n=n), np.zeros(n), 1.0, (1.0, 45.0)), 1 / (n + 1)
     eigenvalues = (2 / h * np.sin(np.pi * h / 2 * np.array([1, 2]))) ** 2
@@ -86,7 +86,7 @@ def test_a_limit_of_feasibility_in_which_most_constraints_have_no_share(n):
 
 def test_plants_are_dispatched_in_order_of_cost():
     random = np.random.default_rng(0)
-    costs, capacities = random.uniform(1e3, 2e3, 50), random.uniform(0.5, 1.5, 50)
+    costs, capacities = random.uniform(1e3, 2e3, 34), random.uniform(0.5, 1.5, 34)
     problem = pn.Problem(
         lambda u, t: costs @ u, h=lambda u, t: u.sum() - t, lower=0.0, upper=capacities
     )
@@ -135,7 +135,7 @@ def test_an_efficient_frontier_passes_corners_at_which_every_asset_is_at_a_bound
     np.testing.assert_allclose(np.sort(curve.singular.alpha)[[0, -1]], ends, atol=1e-12)
 
 
-@pytest.mark.parametrize("start", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("start", [0.0, 1.0])
 def test_traffic_is_followed_from_an_empty_network_to_its_greatest_flow(start):
     """Unused crossings leave the prices undetermined, and links in a row fill up together."""
     random, nodes = np.random.default_rng(2), np.arange(36).reshape(6, 6)

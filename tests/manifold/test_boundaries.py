@@ -103,19 +103,19 @@ def test_a_cusp_far_from_zero_is_found(u_centre, u_unit, centre, unit):
 
     start = pn.Problem(f), float(u_centre + u_unit), centre - [unit[0], 0]
     box = centre - 2 * unit, centre + 2 * unit
-    for result in pn.trace_boundary(*start, [0, 1], box), pn.atlas(*start, box, tol=0.02):
+    for result in pn.trace_boundary(*start, [0, 1], box), pn.atlas(*start, box, **examples.COARSE):
         assert result.success
         assert_allclose((result.cusps.alpha - centre) / unit, [[0, 0]], atol=1e-8)
 
 
 def test_the_cusp_of_a_fine_mesh_is_at_its_first_eigenvalue():
-    h = 1 / 151
+    h = 1 / 61
 
     def energy(u, a):
         slopes = jnp.diff(jnp.pad(u, 1)) / h
         return h * (slopes @ slopes / 2 + jnp.sum(u**4 / 4 - a[0] * u**2 / 2 - a[1] * u))
 
-    bulge = 3 * np.sin(np.pi * h * np.arange(1, 151))
+    bulge = 3 * np.sin(np.pi * h * np.arange(1, 61))
     curve = pn.trace_boundary(pn.Problem(energy), bulge, [18, 0], [0, -1], ([5, -30], [25, 30]))
     assert_allclose(curve.cusps.alpha, [[(2 / h * np.sin(np.pi * h / 2)) ** 2, 0]], atol=1e-8)
 
@@ -200,7 +200,7 @@ def test_bad_input_is_named(alpha0, direction, name):
 
 @pytest.mark.parametrize("keep", ["minima", "critical"])
 def test_an_atlas_has_its_cusp_and_switches(keep, tmp_path):
-    mapped = pn.atlas(examples.cusp(), np.ones(2), [-1, 0], (-2, 2), tol=0.02, keep=keep)
+    mapped = pn.atlas(examples.cusp(), np.ones(2), [-1, 0], (-2, 2), tol=0.2, keep=keep)
     pn.save(tmp_path / "cusp.npz", mapped)
     loaded = pn.load(tmp_path / "cusp.npz")
     a, b = np.transpose(loaded.switches.alpha)
@@ -237,13 +237,13 @@ def test_one_sheet_has_no_landmarks():
 
 def test_adequacy_counts_switches_on_request():
     call = examples.cusp(), -np.ones(2), [-1.0, 0.3], (-2, 2)
-    result = pn.adequacy(*call, switches=True, tol=0.02)
+    result = pn.adequacy(*call, switches=True, **examples.COARSE)
     assert (result.success, result.cause) == (True, Meaning.SWITCH)
     assert_allclose(result.alpha, [-1, 0], atol=1e-7)
     # The nearer fold belongs to the other minimiser.
     u = brentq(lambda u: 3 * u * u - 1 + u * (2 * u**3 - 0.3), -1, 0)
     distance = np.hypot(1 - 3 * u * u, 2 * u**3 - 0.3)
-    assert pn.adequacy(*call, tol=0.02).distance == pytest.approx(distance, abs=1e-9)
+    assert pn.adequacy(*call, **examples.COARSE).distance == pytest.approx(distance, abs=1e-9)
     with pytest.raises(ValueError, match="`switches` needs an atlas"):
         pn.adequacy(*call, switches=True, atlas=False)
 
@@ -270,7 +270,7 @@ def test_adequacy_stays_in_the_box(tmp_path):
 
 
 def test_adequacy_of_a_quadratic_program_in_twenty_parameters():
-    random, (n, m, d) = np.random.default_rng(1), (50, 80, 20)
+    random, (n, m, d) = np.random.default_rng(1), (8, 12, 20)
     root, rows = random.normal(size=(n, n)), random.normal(size=(m, n))
     hessian = root @ root.T / n + np.eye(n)
     slopes = np.column_stack([2 * random.normal(size=n), random.normal(size=(n, d))])

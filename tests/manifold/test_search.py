@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from examples import COARSE
 from polynomials import polynomial
 
 import pnlp_jax as pn
@@ -35,8 +36,8 @@ def test_jump_from_a_fold_finds_the_other_well(without_luck):
         return x**4 / 4 - x**2 / 2 + (a + b / 4) * x + y * y
 
     problem = polynomial(f, d=2)
-    assert not pn.atlas(problem, [1.0, 0.0], [-0.5, 0], BOX)(SAMPLES).success.all()
-    atlas = pn.atlas(problem, [1.0, 0.0], [-0.5, 0], BOX, jumps=True)
+    assert not pn.atlas(problem, [1.0, 0.0], [-0.5, 0], BOX, **COARSE)(SAMPLES).success.all()
+    atlas = pn.atlas(problem, [1.0, 0.0], [-0.5, 0], BOX, jumps=True, **COARSE)
     np.testing.assert_allclose(atlas(SAMPLES).f, lowest_of(f, np.linspace(-2, 2, 40001)), atol=1e-7)
 
 
@@ -44,7 +45,7 @@ def test_jump_from_a_corner_finds_the_other_bound(without_luck):
     def f(x, y, a, b):
         return -(x**2) / 4 + (a + b / 4) * x + y * y
 
-    atlas = pn.atlas(polynomial(f, d=2, lower=-1, upper=1), [1.0, 0.0], [-0.5, 0], BOX, jumps=True)
+    atlas = pn.atlas(polynomial(f, d=2, lower=-1, upper=1), [1.0, 0.0], [-0.5, 0], BOX, jumps=True, **COARSE)
     np.testing.assert_allclose(atlas(SAMPLES).f, lowest_of(f, np.array([-1, 1])), atol=1e-9)
 
 
@@ -53,8 +54,8 @@ def test_jump_from_dependence_goes_round_a_hole_that_closes(without_luck):
     problem = polynomial(
         lambda x, y, a, b: x + y * y, lambda x, y, a, b: a + b / 4 - x * x, d=2, lower=-2
     )
-    assert pn.atlas(problem, [0.8, 0.0], [0.5, 0], BOX).points.u[:, 0].min() > -1e-3
-    atlas = pn.atlas(problem, [0.8, 0.0], [0.5, 0], BOX, jumps=True)
+    assert pn.atlas(problem, [0.8, 0.0], [0.5, 0], BOX, **COARSE).points.u[:, 0].min() > -1e-3
+    atlas = pn.atlas(problem, [0.8, 0.0], [0.5, 0], BOX, jumps=True, **COARSE)
     np.testing.assert_allclose(atlas(SAMPLES).f, -2)
 
 
@@ -62,7 +63,7 @@ def test_variable_that_falls_into_a_pole_is_followed():
     problem = pn.Problem(
         lambda u, a: (u[1] - a[1]) ** 2 + u[0], h=lambda u, a: u[0] ** -a[0] - jnp.exp(10.0)
     )
-    atlas = pn.atlas(problem, [0.1, 0.0], [4.0, 0.0], ([0.1, -1], [5, 1]))
+    atlas = pn.atlas(problem, [0.1, 0.0], [4.0, 0.0], ([0.1, -1], [5, 1]), tol=0.05)
     assert atlas.success
     alphas = np.column_stack([np.geomspace(0.1, 5, 40), SAMPLES[:, 1]])
     np.testing.assert_allclose(atlas(alphas).u[:, 0], np.exp(-10 / alphas[:, 0]), rtol=1e-7)

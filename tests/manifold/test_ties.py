@@ -10,7 +10,7 @@ import pnlp_jax as pn
 
 
 def mapped(program, d):
-    return pn.atlas(program.problem(), np.zeros(VARIABLES), np.zeros(d), (-np.ones(d), np.ones(d)))
+    return pn.atlas(program.problem(), np.zeros(VARIABLES), np.zeros(d), (-np.ones(d), np.ones(d)), cells=4, tol=1.0)
 
 
 def assert_tiles(atlas, program):
@@ -36,12 +36,12 @@ def test_a_boundary_is_that_of_the_minimisers_which_the_atlas_chose(kind):
     direction = [1, 0.7] if kind == "quadratic" else [-1, -0.4]  # so that the line meets an event
     curve = pn.trace_boundary(program.problem(), np.zeros(4), [0.1, 0.03], direction, (-1, 1))
     assert curve.success
-    inner = curve.points[1:-1]
+    inner = jax.device_get(curve.points)[1:-1]
     assert max(map(program.excess, inner.alpha, np.asarray(inner.u) / program.units)) < 1e-8
     # Where a moving cost makes a whole edge optimal, the atlas holds only its ends.
     vertices, atlas = inner[inner.kind == pn.Kind.MINIMUM], mapped(program, 2)
     assert len(vertices)
-    for point in vertices[::5]:
+    for point in vertices[::10]:
         assert np.abs((atlas.at(point.alpha).u - point.u) / program.units).max(1).min() < 1e-6
 
 

@@ -8,6 +8,7 @@ import lineax
 import numpy as np
 import optimistix
 import pytest
+from staging import staged
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
@@ -83,14 +84,14 @@ def objective_of(exp):
 def test_each_mode_gives_third_derivatives(exp):
     f = objective_of(exp)
     for first, second, third in ([jax.jacfwd, jax.jacrev, jax.jacfwd], [jax.jacrev] * 3):
-        mixed = jax.jit(third(second(first(f)), 1))(X, jnp.array(2.0))
+        mixed = staged(third(second(first(f)), 1))(X, jnp.array(2.0))
         assert_allclose(mixed, np.diag((4 + 4 * X) * np.exp(2 * X)), rtol=1e-12, atol=1e-14)
 
 
 @pytest.mark.parametrize("exp", [by_odeint, by_diffrax, by_root, by_linear_solve])
 def test_simulations_have_hessians(exp):
     model, x, alpha = prepare(pn.Problem(lambda u, a: exp(a * u).sum()), X, 2.0)
-    lin = jax.jit(lambda x: Instance.of(model, alpha).linearise(x, x[:0]))(x)
+    lin = staged(lambda x: Instance.of(model, alpha).linearise(x, x[:0]))(x)
     assert_allclose(lin.value.gradient, 2 * np.exp(2 * X), rtol=1e-7)
     assert_allclose(lin.hessian, np.diag(4 * np.exp(2 * X)), rtol=1e-7, atol=1e-9)
 
@@ -107,7 +108,7 @@ def test_a_mapped_simulation_stays_sparse(exp):
     problem = pn.Problem(lambda u, a: u @ u, h=lambda u, a: jax.vmap(exp)(u[:-1]) - u[1:])
     model, x, alpha = prepare(problem, np.linspace(-1, 1, 300), None)
     assert model.program.structure.colouring.passes <= 3
-    lin = jax.jit(lambda x: Instance.of(model, alpha).linearise(x, 1 + 0 * x[1:]))(x)
+    lin = staged(lambda x: Instance.of(model, alpha).linearise(x, 1 + 0 * x[1:]))(x)
     rows, columns = lin.hessian.pattern.indices
     assert_allclose(lin.hessian.data, (2 + np.append(np.exp(x[:-1]), 0))[rows] * (rows == columns))
     rows, columns = lin.jacobian.pattern.indices

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from staging import staged
 
 from pnlp_jax.model.program import Program
 
@@ -56,7 +57,7 @@ def test_values_and_three_derivatives_are_unchanged(name):
         def all_(u):
             return function(u), jax.grad(function)(u), jax.jvp(second, (u,), (points[1],))
 
-        return jax.tree.leaves(jax.jit(jax.vmap(all_))(points))
+        return jax.tree.leaves(staged(jax.vmap(all_))(points))
 
     pairs = derivatives(through_program(FUNCTIONS[name], points[0])), derivatives(FUNCTIONS[name])
     for ours, plain in zip(*pairs, strict=True):

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from staging import staged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -73,7 +74,7 @@ def two_derivatives(function):
     def slope(x):
         return jnp.sum(jax.grad(function)(x))
 
-    return np.hstack(jax.jit(lambda x: (function(x), *jax.value_and_grad(slope)(x)))(POINT))
+    return np.hstack(staged(lambda x: (function(x), *jax.value_and_grad(slope)(x)))(POINT))
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)

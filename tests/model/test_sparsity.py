@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from staging import staged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.experimental import sparse
@@ -100,7 +101,7 @@ def patterns(function):
     found = find_dependence(program.jaxpr, known_constants(constants))
     weights, points = RANDOM.normal(size=N), RANDOM.normal(size=(4, N))
     second = jax.hessian(lambda u: weights @ function(u))
-    seen = jax.jit(lambda p: jax.lax.map(lambda u: (second(u), jax.jacfwd(function)(u)), p))(points)
+    seen = staged(lambda p: jax.lax.map(lambda u: (second(u), jax.jacfwd(function)(u)), p))(points)
     return [rows.matrix().toarray() for rows in found], [np.any(m != 0, axis=0) for m in seen]
 
 

@@ -87,7 +87,7 @@ def test_an_affine_law_is_stored_once_whatever_the_mesh(compiled):
 
 
 def test_the_lowest_of_two_sheets_on_a_refined_grid(compiled):
-    atlas = planar_atlas(examples.cusp(), (1.0, 1.0), tol=0.01)
+    atlas = planar_atlas(examples.cusp(), (1.0, 1.0), tol=0.05)
     assert atlas._index.splits is not None
     agrees(compiled, atlas)
 

@@ -372,7 +372,7 @@ def test_meshio_reads_the_mesh(tmp_path):
 
 RUNS = {
     "explore": "pn.explore(examples.well(), 1.0, 0.1, (-0.2, 0.2), **options)",
-    "atlas": "pn.atlas(examples.disc(), [0.0, 0.0], [0.0, 0.0], (-1, 1), **options)",
+    "atlas": "pn.atlas(examples.disc(), [0.0, 0.0], [0.0, 0.0], (-1, 1), tol=0.01, **options)",
 }
 # The process dies at the worst moment: with a checkpoint written, but not yet in its place.
 DOOMED = """

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from staging import staged
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
@@ -69,7 +70,7 @@ def test_vmap_over_guesses_bounds_and_closed_over_arrays():
 
     weights, ceilings, guesses = np.linspace(1, 4, 12), np.linspace(3, 1.3, 12), np.array([-1, 1.0])
     each = jax.vmap(jax.vmap(jax.value_and_grad(lowest), (0, 0, None)), (None, None, 0))
-    u, slopes = jax.jit(each)(weights, ceilings, guesses)
+    u, slopes = staged(each)(weights, ceilings, guesses)
     free = np.outer(guesses, np.sqrt(weights))
     assert_allclose(u, np.minimum(free, ceilings), atol=1e-9)
     assert_allclose(slopes, (free < ceilings) / (2 * free), atol=1e-9)

@@ -98,6 +98,7 @@ def _applied(graph: Graph, code: Code, values: list[Value], result: Any, entry: 
     held = common([value.held for value in values])
     is_quick = isinstance(code, str) and entry == ENTRY and not held
     cost = None if is_quick else ARRAY_CALL + entry * math.prod(held)
+    values = list(map(graph.beside_arrays, values)) if held else values
     return [graph.call(code, values, result.shape, result.dtype, held=held, cost=cost)]
 
 
@@ -159,7 +160,8 @@ def _select(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
     held = common([value.held for value in values])
     if which.held:
         cost = 2 * (ARRAY_CALL + ENTRY * math.prod(held))
-        return [graph.call(np.where, [which, *cases[::-1]], shape, dtype, held=held, cost=cost)]
+        given = [which, *map(graph.beside_arrays, cases[::-1])]
+        return [graph.call(np.where, given, shape, dtype, held=held, cost=cost)]
     given = [which, *(graph.full(case, held) for case in cases)]
     code = "({2} if {0} else {1})"
     return [graph.call(code, given, shape, dtype, held=held, memory=Memory.SHARED, cost=50)]

@@ -85,6 +85,14 @@ class Graph:
             value = self._scalars[key] = Value((), array.dtype, (), array[()])
         return value
 
+    def beside_arrays(self, value: Value) -> Value:
+        """A constant scalar as an array without axes, which NumPy then need not make each time."""
+        if value.held or value.constant is None:
+            return value
+        return self._scalars.setdefault(
+            value.source, Value((), value.dtype, (), np.asarray(value.constant))
+        )
+
     def call(
         self,
         code: Code,
