@@ -96,6 +96,13 @@ def polynomials():
 
 
 @pytest.fixture
+def interpreted():
+    """For tests with models of their own, which end soon after their kernels would be compiled."""
+    with pn.execution("interpreted"):
+        yield
+
+
+@pytest.fixture
 def routines(monkeypatch):
     """The names of the kernels that are traced. The test finds none of them made already."""
     names = []

@@ -1,4 +1,4 @@
-"""Run by test_devices.py as a subprocess: ``devices OUTPUT`` or ``hosts OUTPUT PORT ID``."""
+"""Run by test_devices.py as a subprocess: ``OUTPUT PORT ID``."""
 
 import sys
 
@@ -24,16 +24,16 @@ def atlas():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    mode, output, *place = sys.argv[1:]
-    if mode == "hosts":
-        address = f"127.0.0.1:{place[0]}"
-        jax.distributed.initialize(
-            address, 2, int(place[1]), coordinator_bind_address=address, initialization_timeout=120
-        )
-        found, devices = sweep(devices=jax.devices())
-    else:
-        found, devices = sweep()
+    output, port, process = sys.argv[1:]
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, int(process), coordinator_bind_address=address, initialization_timeout=120
+    )
+    found, devices = sweep(devices=jax.devices())
+    if process == "0":
         found |= atlas()
-        last = jax.devices()[-1]
-        assert pn.sweep(CLIPPED, 0.0, ROWS, devices=[last]).f.devices() == {last}
+    else:
+        assert sweep()[1] == 2
+        last = jax.local_devices()[-1]
+        assert pn.sweep(CLIPPED, 0.0, ROWS[:2], devices=[last]).f.devices() == {last}
     np.savez(output, devices=devices, **found)

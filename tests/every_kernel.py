@@ -1,4 +1,7 @@
-"""Small calls that together reach every kernel. ``python every_kernel.py OUTPUT`` compiles them."""
+"""Small calls that together reach every kernel.
+
+``python every_kernel.py OUTPUT`` compiles each kernel in the first of them that reaches it.
+"""
 
 import gc
 import pickle
@@ -8,17 +11,17 @@ import types
 from pathlib import Path
 from unittest import mock
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import pnlp_jax as pn
-from pnlp_jax.backend import kernel
+from pnlp_jax.applications import pareto
+from pnlp_jax.applications.control import controller
+from pnlp_jax.backend import kernel, modes, tracing
+from pnlp_jax.model.compile import prepare
 
 ROWS = np.random.default_rng(0).uniform(-1, 1, (40, 2))
-# Few models, as each compiles anew. The minimisers of this one have a cusp, and meet a bound.
 CUSP = pn.Problem(lambda u, a: u**4 / 4 + a[0] * u**2 / 2 + a[1] * u, upper=1.2)
 LINEAR = pn.Problem(lambda u, a: u[0] + u[1], g=lambda u, a: a - u.sum(), lower=0.0)
 TOLL = pn.Bilevel(
@@ -36,7 +39,17 @@ def solves():
 
 def sweeps():
     found = pn.sweep(CUSP, 0.0, np.abs(np.tile(ROWS, (8, 1))) * [1, -9], chunk_size=160)
-    return found.u, found.status, pn.sweep(LINEAR, np.ones(2), ROWS[:, 0]).f
+    return found.u, found.success
+
+
+def linear_programs():
+    curve = pn.trace(LINEAR, np.ones(2), 0.5, (-1, 1), keep="minima")
+    return pn.sweep(LINEAR, np.ones(2), ROWS[:, 0]).f, curve.singular.alpha, curve.at(0.7).u
+
+
+def sparse():
+    chain = pn.Problem(lambda u, a: jnp.sum(jnp.diff(u) ** 2) + jnp.sum(jnp.cosh(u - a)), upper=0.5)
+    return (pn.solve(chain, np.zeros(80), np.linspace(0, 1, 80)).u,)
 
 
 def maps():
@@ -61,28 +74,66 @@ def bilevel_programs():
     return small.F, small.is_global, large.F, large.status
 
 
+def repairs():
+    wells = pn.Bilevel(lambda x, y: (x - 1) ** 2 - y, lambda x, y: (y**2 - 1) ** 2 + x * y)
+    return (pn.solve_bilevel(wells, 0.5, 1.0, starts=2).F,)
+
+
+def boundaries():
+    def distance(u, a):
+        return jnp.sum((u - jnp.append(a, 1.0)) ** 2)
+
+    box = pn.Problem(distance, lambda u, a: u[0] + u[1] - 1, upper=0.7)
+    curve = pn.trace_boundary(box, np.zeros(3), np.zeros(2), [1, 1], (-1, 2))
+    return (np.sort(np.asarray(curve.points.alpha)[[0, -1]], axis=0),)
+
+
+def oddities():
+    winding = pn.Problem(lambda u, t: -jnp.cos(u) - t * u)
+    curve = pn.trace(winding, 0.0, 0.0, (-2, 2))
+    undefined = pn.explain(pn.Problem(lambda u, _: jnp.sqrt(u - 1) + u), 2.0, max_steps=200)
+    moving = pn.Problem(lambda u, a: u**2, lower=lambda a: a)
+    return curve.status, undefined.solution.success, pn.trace(moving, 1.0, 0.5, (-1, 1)).at(0.7).u
+
+
 def applications():
-    return ()
+    """The first two stand alone, as the atlases around them would add nothing."""
+    state = controller._onto_near_walls(np.array([1 + 1e-9]), np.array([[-1.0], [1.0]]))
+    rows = pareto._constraints(prepare(LINEAR, np.ones(2), 0.0)[0], ROWS, ROWS[:, :1])
+    return state, rows, pn.fit_warm_start(CUSP, 0.0, np.abs(ROWS), steps=3)(np.ones(2))
 
 
-CALLS = {
-    call.__name__: call for call in (solves, sweeps, maps, curves, bilevel_programs, applications)
-}
+CALLS = [solves, sparse, sweeps, curves, linear_programs, maps, boundaries, oddities]
+CALLS += [bilevel_programs, repairs, applications]
 
 
 def kernels():
     """The functions of all that the package has made."""
     code = kernel.kernel(print).__code__
     made = (x for x in gc.get_objects() if type(x) is types.FunctionType and x.__code__ is code)
-    return {x.__wrapped__ for x in made if x.__module__.startswith("pnlp_jax")}
+    return {x.__wrapped__ for x in made if "<locals>" not in x.__qualname__}
+
+
+def compile_each_once():
+    """The results of the calls, and the names of the kernels that XLA never saw."""
+    first_in, results, run = {}, {}, kernel.run
+
+    def in_its_mode(function, signature, /, *args, **kwargs):
+        mode = modes.settings.mode
+        if not tracing.is_staged():
+            is_first = first_in.get(function, call) is call or call is sparse
+            mode = "compiled" if is_first else "interpreted"
+        if mode == "compiled":
+            first_in.setdefault(function, call)
+        with pn.execution(mode):
+            return run(function, signature, *args, **kwargs)
+
+    with mock.patch.object(kernel, "run", in_its_mode):
+        for call in CALLS:
+            results[call.__name__] = jax.device_get(call())
+    return results, {f"{f.__module__}.{f.__name__}" for f in kernels() - set(first_in)}
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    with mock.patch.object(kernel, "run", wraps=kernel.run) as run, pn.execution(sys.argv[2]):
-        results = {}
-        for name,call in CALLS.items():
-            import time;t=time.time();results[name]=jax.device_get(call());print(name,time.time()-t,results[name])
-    missed = kernels() - {call.args[0] for call in run.call_args_list}
-    names = sorted(f"{function.__module__}.{function.__name__}" for function in missed)
-    print(names)
+    Path(sys.argv[1]).write_bytes(pickle.dumps(compile_each_once()))

@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 import pnlp_jax as pn
 from experiments.shared import peers
 from experiments.shared.isolation import add_limits, isolated
-from experiments.shared.report import first_call, figures, print_header, print_row, timed
+from experiments.shared.report import figures, first_call, print_header, print_row, timed
 from experiments.shared.sparse_cases import FAMILIES
 from experiments.shared.twinned import flat
 

@@ -14,7 +14,14 @@ import numpy as np
 
 import pnlp_jax as pn
 from experiments.shared import peers, small_controls, small_models
-from experiments.shared.report import first_call, figures, print_header, print_row, recorded_compilations, timed
+from experiments.shared.report import (
+    figures,
+    first_call,
+    print_header,
+    print_row,
+    recorded_compilations,
+    timed,
+)
 
 GROUPS = {
     "the control problems": (*small_controls.CONTROLS, "oscillator", "oscillator-30"),

@@ -111,7 +111,10 @@ FIRST: dict[str, tuple[str, Callable[[], Call]]] = {
     "bilevel": ("`solve_bilevel`, 10 variables", bilevel),
     "solve_250": ("`solve`, cart and pole, 250 variables", partial(large_solve, "cart_pole", 50)),
     "solve_128": ("`solve`, heated plate, 128 variables", partial(large_solve, "plate", 8)),
-    "sweep_250": ("`sweep`, cart and pole, 64 rows", partial(large_sweep, "cart_pole", 50, (0.3, 0.6))),
+    "sweep_250": (
+        "`sweep`, cart and pole, 64 rows",
+        partial(large_sweep, "cart_pole", 50, (0.3, 0.6)),
+    ),
     "sweep_128": ("`sweep`, heated plate, 64 rows", partial(large_sweep, "plate", 8, (0.8, 1.2))),
 }
 LONG: dict[str, tuple[str, Callable[[], Call]]] = {

@@ -210,6 +210,11 @@ def solve_bilevel(
     return _present(model, *without_derivatives(find, model, w0, seed, max_steps), starts=starts)
 
 
+@kernel
+def _key(seed: Array) -> Array:
+    return jax.random.key(seed, impl="threefry2x32")
+
+
 def _fitted_starts(variables: int) -> int:
     return min(max(_FEWEST_STARTS, _STARTS * _LARGEST_DENSE // (2 * variables)), _STARTS)
 
@@ -227,7 +232,7 @@ def _search(
 ) -> tuple[Candidates, Array, Array]:
     """The candidates, whether the rounds were enough, and whether the best is proven global."""
     # Named, because the user's default may be rbg, which under vmap reads only the first key.
-    key = jax.random.key(seed, impl="threefry2x32")
+    key = _key(seed)
     with progress_bar(progress if is_outermost() else False, "turns") as bar:
 
         def report(candidates: Candidates) -> None:

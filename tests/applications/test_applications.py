@@ -14,6 +14,8 @@ from scipy.spatial import KDTree
 
 import pnlp_jax as pn
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 DIAGONAL = np.ones(2) / np.sqrt(2)
 
 
@@ -89,7 +91,9 @@ def test_adequacy_finds_the_rim_from_both_sides():
 
 
 def test_adequacy_measures_in_the_given_units():
-    result = pn.adequacy(examples.disc(), np.zeros(2), [0.0, 0.0], (-1, 1), scale=[0.01, 0.1], tol=1.0)
+    result = pn.adequacy(
+        examples.disc(), np.zeros(2), [0.0, 0.0], (-1, 1), scale=[0.01, 0.1], tol=1.0
+    )
     assert result.distance == pytest.approx(5, rel=1e-9)
 
 
@@ -106,7 +110,9 @@ def test_adequacy_measures_in_the_given_units():
     ],
 )
 def test_adequacy_names_the_cause(functions, cause, distance):
-    result = pn.adequacy(examples.planar(*functions), [1.0, 0.0], [0.0, 0.0], (-1, 1), **examples.COARSE)
+    result = pn.adequacy(
+        examples.planar(*functions), [1.0, 0.0], [0.0, 0.0], (-1, 1), **examples.COARSE
+    )
     assert pn.Meaning(result.cause).name == cause
     assert result.distance == pytest.approx(distance, abs=1e-9)
 
@@ -180,7 +186,10 @@ def test_minimax_finds_the_circumcentre():
 def test_minimax_of_a_squared_error_gives_chebyshevs_line():
     """Where the error vanishes the maximisers bifurcate, far below the worst case."""
     error = pn.Problem(lambda s, u: (jnp.exp(s) - u[0] - u[1] * s) ** 2, lower=0.0, upper=1.0)
-    result, slope = pn.minimax(error, 0.5, [1.0, 1.5], ([0.5, 1], [1.5, 2.5]), **examples.COARSE), np.e - 1
+    result, slope = (
+        pn.minimax(error, 0.5, [1.0, 1.5], ([0.5, 1], [1.5, 2.5]), **examples.COARSE),
+        np.e - 1,
+    )
     assert result.success
     assert_allclose(result.u, [(np.e - slope * np.log(slope)) / 2, slope], atol=1e-7)
 

@@ -10,14 +10,14 @@ import pnlp_jax as pn
 from experiments.benchmarks import robust_reactor
 from pnlp_jax.applications.minimax import polish
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 FEW_CELLS = {"cells": 3, "tol": 1.0}
 
 
 def centre(**options):
     """The point whose farthest corner, of (0, 0), (4, 0) and (1, 3), is nearest: (2, 1) if free."""
-    return pn.minimax(
-        examples.triangle(), [3.0, 0.5], [1, 1], (0, 3.3), **FEW_CELLS, **options
-    )
+    return pn.minimax(examples.triangle(), [3.0, 0.5], [1, 1], (0, 3.3), **FEW_CELLS, **options)
 
 
 def outside_or_inside(side, middle, radius):
@@ -118,7 +118,12 @@ def test_a_decision_that_could_not_be_polished_is_no_success(monkeypatch):
 def test_a_reactor_whose_concentration_may_vanish():
     """The answer is that of brute force. The atlas measures the reactant only against itself."""
     result = pn.minimax(
-        *(robust_reactor.ADVERSARY, robust_reactor.GUESS, [0.25, 7e5], ([0.2, 6.9e5], [0.3, 7.3e5])),
+        *(
+            robust_reactor.ADVERSARY,
+            robust_reactor.GUESS,
+            [0.25, 7e5],
+            ([0.2, 6.9e5], [0.3, 7.3e5]),
+        ),
         robust_constraints=lambda theta, u: robust_reactor.specifications(theta, u)[0],
         **FEW_CELLS,
     )

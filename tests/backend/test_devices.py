@@ -46,18 +46,13 @@ def assert_agrees(path, expected, devices):
             np.testing.assert_allclose(found[name], value, atol=1e-8, err_msg=name)
 
 
-def test_four_devices(on_one_device, tmp_path):
-    run_workers([["devices", tmp_path / "out.npz"]], JAX_NUM_CPU_DEVICES="4")
-    assert_agrees(tmp_path / "out.npz", on_one_device | device_worker.atlas(), 4)
-
-
-def test_two_processes(on_one_device, tmp_path):
+def test_two_processes_of_two_devices(on_one_device, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    run_workers([["hosts", tmp_path / f"{k}.npz", port, k] for k in range(2)])
-    for k in range(2):
-        assert_agrees(tmp_path / f"{k}.npz", on_one_device, 2)
+    run_workers([[tmp_path / f"{k}.npz", port, k] for k in range(2)], JAX_NUM_CPU_DEVICES="2")
+    assert_agrees(tmp_path / "0.npz", on_one_device | device_worker.atlas(), 4)
+    assert_agrees(tmp_path / "1.npz", on_one_device, 4)
 
 
 def test_the_check_for_callbacks_can_fail():

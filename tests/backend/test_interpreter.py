@@ -181,7 +181,9 @@ def searching(draw):
 
     def function(table, x):
         table = jnp.sort(table)
-        return [jnp.searchsorted(table, x, side, method="compare_all") for side in ("left", "right")]
+        return [
+            jnp.searchsorted(table, x, side, method="compare_all") for side in ("left", "right")
+        ]
 
     return function, [draw.array(7, dtype), draw.array(draw.shape(), dtype)]
 
@@ -225,9 +227,13 @@ def scattering(function):
         mode, dtype = draw.pick(["clip", "drop", "promise_in_bounds"]), draw.pick(NUMBERS)
         gather = functools.partial(lax.gather, dimension_numbers=lax.GatherDimensionNumbers(*axes))
         operand = draw.exact(shape, dtype)
-        layout = jax.eval_shape(functools.partial(gather, slice_sizes=sizes), operand, indices).shape
+        layout = jax.eval_shape(
+            functools.partial(gather, slice_sizes=sizes), operand, indices
+        ).shape
         # Which of two updates of one entry stands is left open.
-        updates = np.full(layout, 7, dtype) if function is lax.scatter else draw.exact(layout, dtype)
+        updates = (
+            np.full(layout, 7, dtype) if function is lax.scatter else draw.exact(layout, dtype)
+        )
         numbers = lax.ScatterDimensionNumbers(*axes)
         return lambda *x: function(*x, numbers, mode=mode), [operand, indices, updates]
 

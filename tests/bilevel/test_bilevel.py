@@ -1,4 +1,4 @@
-"""Bilevel programs. Each shape takes long to compile, so there are three, and one single run."""
+"""Bilevel programs. Most are padded to one of a few shapes, whose kernels they share."""
 
 import functools
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from staging import staged
 from nonconvex_bilevel import AGREEMENT, GAMES, Game, random_game
 from quadratic_bilevel import NX, NY, padded
+from staging import staged
 
 import pnlp_jax as pn
 from pnlp_jax.backend.kernel import kernel

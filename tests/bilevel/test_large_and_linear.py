@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from staging import staged
 from degenerate_bilevel import feasible_programs, linear_copies, pricing
 from large_bilevel import control_weights, tuning
 from linear_bilevel import Linear
+from staging import staged
 
 import pnlp_jax as pn
 from pnlp_jax.bilevel import solve
@@ -50,6 +50,7 @@ def test_linear_programs_agree_with_enumeration(seed):
 
 
 @pytest.mark.parametrize("study", [tuning(40, 3), control_weights(20)], ids=["tuning", "control"])
+@pytest.mark.usefixtures("interpreted")
 def test_large_followers_agree_with_scipy(study):
     solution = pn.solve_bilevel(study.bilevel, study.x0, study.y0, starts=2)
     assert solution.success
@@ -57,6 +58,7 @@ def test_large_followers_agree_with_scipy(study):
     assert study.reference() * (1 + 1e-7) >= solution.F
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_the_penalty_chooses_among_a_billion_local_minima():
     case = pn.problems.generated_bilevel(30, 30, [1.5, 1.75, 3] * 10)
     solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0, starts=2)
@@ -65,6 +67,7 @@ def test_the_penalty_chooses_among_a_billion_local_minima():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.usefixtures("interpreted")
 def test_prices_for_a_linear_follower_agree_with_integer_programming(seed, as_if_large):
     case = pricing(seed, products=2, customers=4)
     solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0, starts=4)
@@ -72,6 +75,7 @@ def test_prices_for_a_linear_follower_agree_with_integer_programming(seed, as_if
     np.testing.assert_allclose(solution.F, case.best, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_the_penalty_meets_constraints_on_y_that_descent_cannot(as_if_large):
     case = linear_copies(1, count=3)
     solution = pn.solve_bilevel(case.bilevel, case.x0, case.y0, starts=2)

@@ -9,6 +9,8 @@ import scipy.sparse.csgraph
 
 import pnlp_jax as pn
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 N = 61
 H = 1 / (N + 1)
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from staging import staged
 from polynomials import polynomial
 from scipy.spatial import ConvexHull
+from staging import staged
 
 import pnlp_jax as pn
 from pnlp_jax.manifold import front, shared_steps
@@ -121,6 +121,7 @@ def onto_disc(alpha):
 
 
 @pytest.mark.parametrize(("d", "grids"), [(1, (8, 32)), (2, (6, 16)), (3, (4, 8)), (4, (3, 5))])
+@pytest.mark.usefixtures("interpreted")
 def test_sphere_is_closed_and_its_area_converges(d, grids):
     exact, errors = 2 * math.pi ** ((d + 1) / 2) / math.gamma((d + 1) / 2), []
     for cells in grids:
@@ -223,6 +224,7 @@ def test_edges_that_meet_share_a_step_but_miss_no_thin_region(monkeypatch):
     assert cost < 0.8 * (sum(steps) - cost)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_torus():
     case = pn.problems.torus()
     atlas = pn.atlas(case.problem, case.u0, case.alpha0, case.box, keep="critical", tol=0.01)

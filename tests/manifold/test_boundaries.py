@@ -108,6 +108,7 @@ def test_a_cusp_far_from_zero_is_found(u_centre, u_unit, centre, unit):
         assert_allclose((result.cusps.alpha - centre) / unit, [[0, 0]], atol=1e-8)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_the_cusp_of_a_fine_mesh_is_at_its_first_eigenvalue():
     h = 1 / 61
 
@@ -269,6 +270,7 @@ def test_adequacy_stays_in_the_box(tmp_path):
     plt.close(ax.figure)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_adequacy_of_a_quadratic_program_in_twenty_parameters():
     random, (n, m, d) = np.random.default_rng(1), (8, 12, 20)
     root, rows = random.normal(size=(n, n)), random.normal(size=(m, n))
@@ -291,6 +293,7 @@ def test_adequacy_of_a_quadratic_program_in_twenty_parameters():
     assert result.distance == pytest.approx(distances.min(), rel=1e-8)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_adequacy_of_a_fold_in_twenty_parameters():
     random = np.random.default_rng(2)
     turn, axes = np.linalg.qr(random.normal(size=(20, 20)))[0], random.uniform(0.5, 1.5, 20)

@@ -9,6 +9,8 @@ from polynomials import polynomial
 import pnlp_jax as pn
 from pnlp_jax.manifold import search
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 BOX = ([-1, -1], [1, 1])
 SAMPLES = np.random.default_rng(0).uniform(-1, 1, (40, 2))
 
@@ -45,7 +47,9 @@ def test_jump_from_a_corner_finds_the_other_bound(without_luck):
     def f(x, y, a, b):
         return -(x**2) / 4 + (a + b / 4) * x + y * y
 
-    atlas = pn.atlas(polynomial(f, d=2, lower=-1, upper=1), [1.0, 0.0], [-0.5, 0], BOX, jumps=True, **COARSE)
+    atlas = pn.atlas(
+        polynomial(f, d=2, lower=-1, upper=1), [1.0, 0.0], [-0.5, 0], BOX, jumps=True, **COARSE
+    )
     np.testing.assert_allclose(atlas(SAMPLES).f, lowest_of(f, np.array([-1, 1])), atol=1e-9)
 
 

@@ -10,7 +10,14 @@ import pnlp_jax as pn
 
 
 def mapped(program, d):
-    return pn.atlas(program.problem(), np.zeros(VARIABLES), np.zeros(d), (-np.ones(d), np.ones(d)), cells=4, tol=1.0)
+    return pn.atlas(
+        program.problem(),
+        np.zeros(VARIABLES),
+        np.zeros(d),
+        (-np.ones(d), np.ones(d)),
+        cells=4,
+        tol=1.0,
+    )
 
 
 def assert_tiles(atlas, program):

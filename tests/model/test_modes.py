@@ -8,9 +8,9 @@ import lineax
 import numpy as np
 import optimistix
 import pytest
-from staging import staged
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
+from staging import staged
 
 import pnlp_jax as pn
 from pnlp_jax.model.compile import prepare

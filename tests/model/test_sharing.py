@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from staging import staged
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from staging import staged
 
 import pnlp_jax as pn
 from pnlp_jax.model.program import Program

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from staging import staged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.experimental import sparse
+from staging import staged
 
 from pnlp_jax.model.program import Program
 from pnlp_jax.model.sparsity import find_dependence, known_constants

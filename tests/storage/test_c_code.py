@@ -17,6 +17,8 @@ import pnlp_jax as pn
 from pnlp_jax.backend.trees import replace
 from pnlp_jax.storage.embedded import pieces
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
 STRICT = "-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Werror"
 UNTOUCHED = -77.0

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from staging import staged
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
+from staging import staged
 
 import pnlp_jax as pn
 from experiments.benchmarks.sequential_steps import counted_as_on_a_gpu

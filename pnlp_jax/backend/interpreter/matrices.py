@@ -163,7 +163,9 @@ def _for_each_matrix(prepare: Callable[..., Callable[..., Sequence]], flops: flo
             count = max(map(_count_unpadded, stacks))
             found = zip(*map(one, *[stack[:count] for stack in stacks]), strict=True)
             rows = np.minimum(np.arange(len(stacks[0])), count - 1)
-            return [np.array(x, k[1])[rows].reshape(k[0]) for x, k in zip(found, kinds, strict=True)]
+            return [
+                np.array(x, k[1])[rows].reshape(k[0]) for x, k in zip(found, kinds, strict=True)
+            ]
 
         rows, columns = values[-1].shape[-2:]
         entry = flops * (_FLOP * min(values[0].shape[-2:]) + 2 * ENTRY)
