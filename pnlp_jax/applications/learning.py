@@ -154,11 +154,12 @@ def fit_warm_start(
     solved = np.asarray(solved)
     if solved.sum() < 2:
         raise ValueError("Fewer than two of `alphas` could be solved. Check them with `sweep`.")
-    samples = take(jax.device_get((rows, x, slopes)), solved)
+    rows, x, slopes = take(jax.device_get((rows, x, slopes)), solved)
     sizes, random = (layout.alpha.size, *hidden, layout.u.size), np.random.default_rng(seed)
     layers = tuple(
         ((random.normal(size=(b, a)) / a**0.5).astype(x.dtype), np.zeros(b, x.dtype))
         for a, b in itertools.pairwise(sizes)
     )
     bounds = model.lower[: layout.u.size], model.upper[: layout.u.size]
-    return WarmStart(*_train(layers, *samples, slope_weight, steps=steps), bounds, layout)
+    losses, layers, of_alpha, of_x = _train(layers, rows, x, slopes, slope_weight, steps=steps)
+    return WarmStart(losses, layers, of_alpha, of_x, bounds, layout)

@@ -9,6 +9,8 @@ right exactly when H is positive definite on the tangent space of the active row
 factorisation is the second-order test too. Batch axes trail.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -106,12 +108,14 @@ def blank_factor(nlp: Instance) -> Factor:
     """Zeros in the shape of a factor, to start a loop that carries one."""
     n, m = nlp.layout.variables, nlp.layout.constraints
     x, y = nlp.full(0.0, n), nlp.full(0.0, m)
+    hessian: Any
+    jacobian: Any
     if nlp.structure is None:
-        matrices = [nlp.full(0.0, n, n), nlp.full(0.0, m, n)]
+        hessian, jacobian = nlp.full(0.0, n, n), nlp.full(0.0, m, n)
     else:
         patterns = nlp.structure.hessian, nlp.structure.jacobian
-        matrices = [Sparse(nlp.full(0.0, p.size), p) for p in patterns]
-    return zeros_like_result(nlp.factorise, SaddlePointSystem(*matrices, x, y, x > 0))
+        hessian, jacobian = (Sparse(nlp.full(0.0, p.size), p) for p in patterns)
+    return zeros_like_result(nlp.factorise, SaddlePointSystem(hessian, jacobian, x, y, x > 0))
 
 
 def random_right_side(scale: Scale) -> Array:

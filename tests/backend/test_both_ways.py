@@ -1,4 +1,4 @@
-"""Every kernel gives the same answers on NumPy as compiled, with XLA's options as users have them."""
+"""Every kernel gives the same answers on NumPy as compiled, with the options that users have."""
 
 import os
 import pickle

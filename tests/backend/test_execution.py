@@ -50,7 +50,7 @@ FIRST_CALLS = {
     "jacrev": (lambda: jax.jacrev(nearest)(TARGETS[2]), [[0.5, 0], [0, 0]]),
     "hessian": (lambda: jax.hessian(nearest)(TARGETS[2])[1, 0, 0], 0.25),
     "explain": (lambda: pn.explain(DISC, np.zeros(2), TARGETS[0]).solution.u, NEAREST[0]),
-    "lookup": (lambda: pn.atlas(DISC, [0.0, 0], [0, 0], (-4, 4), cells=2, tol=1)(TARGETS).u, NEAREST),
+    "lookup": (lambda: pn.atlas(DISC, [0.0, 0], [0, 0], (-4, 4), tol=1)(TARGETS).u, NEAREST),
     "trace": (lambda: abs(pn.trace(examples.well(), 1.0, 0, (-1, 1)).singular.u), [3**-0.5] * 2),
     "bilevel": (lambda: pn.solve_bilevel(examples.toll(), 0.0, 0.5, starts=2).x, 1),
 }  # fmt: skip

@@ -55,7 +55,8 @@ class WorstCaseGrid:
         count = max(int(_SAMPLES ** (1 / d)), 3)
         axes = np.meshgrid(*np.linspace(low, high, count).T, indexing="ij")
         self.samples, self.spacing = np.stack(axes, -1).reshape(-1, d), (high - low) / (count - 1)
-        self._shape, self._limits_at = (count,) * d, kernel(jax.vmap(limits.__call__))
+        self._shape = (count,) * d
+        self._limits_at: Any = kernel(jax.vmap(limits.__call__))
 
         decisions = self.samples.reshape(-1, *limits.shape)
         worst = np.column_stack([adversary.worst_case(decisions) for adversary in adversaries])

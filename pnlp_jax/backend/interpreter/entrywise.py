@@ -112,12 +112,12 @@ def _operator(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | N
     return _applied(graph, code, values, result, ENTRY)
 
 
-def _by(choose: Callable[[JaxprEqn, list[Value]], Code | None], entry: float = ENTRY) -> Any:
+def _by(choose: Callable[[JaxprEqn, list[Value]], Code], entry: float = ENTRY) -> Any:
     """The rule for an operation whose code depends on its dtypes or its parameters."""
 
-    def rule(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | None:
+    def rule(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
         code = choose(equation, values)
-        return code and _applied(graph, code, values, equation.outvars[0].aval, entry)
+        return _applied(graph, code, values, equation.outvars[0].aval, entry)
 
     return rule
 

@@ -70,7 +70,7 @@ def _to_host(array: Any, dtype: np.dtype) -> Any:
 
 def _to_jax(array: Any, dtype: Any) -> Any:
     if _is_key(dtype):
-        return jax.random.wrap_key_data(keys.to_data(array), impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(keys.to_data(array)), impl="threefry2x32")
     return array
 
 
