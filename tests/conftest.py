@@ -94,6 +94,12 @@ def polynomials():
     return Polynomials()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def own_kernels():
+    """So that the files before do not decide when a kernel is compiled, and so its rounding."""
+    kernel._running, kernel._blocks = RecentRoutines(), RecentRoutines()
+
+
 @pytest.fixture
 def interpreted():
     """For tests with models of their own, which end soon after their kernels would be compiled."""

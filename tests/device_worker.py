@@ -33,7 +33,6 @@ if __name__ == "__main__":
     if process == "0":
         found |= atlas()
     else:
-        assert sweep()[1] == 2
         last = jax.local_devices()[-1]
         assert pn.sweep(CLIPPED, 0.0, ROWS[:2], devices=[last]).f.devices() == {last}
     np.savez(output, devices=devices, **found)

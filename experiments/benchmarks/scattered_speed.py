@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 import pnlp_jax as pn
 from experiments.shared import peers
 from experiments.shared.isolation import add_limits, isolated
-from experiments.shared.report import figures, first_call, print_header, print_row, timed
+from experiments.shared.report import figures, print_header, print_row, timed
 from experiments.shared.sparse_cases import FAMILIES
 from experiments.shared.twinned import flat
 
@@ -54,6 +54,7 @@ CASES: dict[str, tuple[str, Any, Scatter]] = {
 }
 
 
+@pn.execution("compiled")
 def measure(name: str, count: int) -> dict[str, Any]:
     family, size, scatter = CASES[name]
     case, random = FAMILIES[family].build(size), np.random.default_rng(0)
@@ -63,7 +64,7 @@ def measure(name: str, count: int) -> dict[str, Any]:
     def sweep() -> pn.Solution:
         return jax.block_until_ready(pn.sweep(case.problem, case.u0, alphas))
 
-    first = first_call(sweep)[1]
+    first = timed(sweep)[1]
     solution, seconds = timed(sweep, 3)
     twin, table = case.twin(), np.array(list(map(flat, rows)))
     tour = twin, "ipopt", flat(case.u0), table, peers.greedy_tour(table)
@@ -101,7 +102,7 @@ def main() -> None:
         sizes = f"{row['variables']:,}", f"{row['parameters']:,}", f"{row['steps']:.1f}"
         ours = figures(1e3 * row["ours"]) + f" ({row['wrong']} wrong)" * (row["wrong"] > 0)
         speed = ours, figures(1e3 * row["ipopt"]), figures(ratios[-1], 2)
-        print_row([row["model"], *sizes, *speed, figures(row["first"], 2)])
+        print_row([row["model"], *sizes, *speed, f"{row['first']:.0f}"])
     if ratios:
         print(f"\nThe geometric mean is **{geometric_mean(ratios):.1f}** times IPOPT.")
 

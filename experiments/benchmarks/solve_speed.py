@@ -17,7 +17,7 @@ import jax
 import pnlp_jax as pn
 from experiments.shared import peers
 from experiments.shared.isolation import add_limits, isolated, peak_megabytes
-from experiments.shared.report import figures, first_call, print_header, print_row, timed
+from experiments.shared.report import figures, print_header, print_row, timed
 from experiments.shared.sparse_cases import FAMILIES
 from experiments.shared.twinned import Case, flat
 
@@ -32,13 +32,14 @@ def best_time(run: Callable[[], Any]) -> float:
     return min(seconds, timed(run, repeats)[1]) if repeats else seconds
 
 
+@pn.execution("compiled")
 def measure(build: Callable[[], Case]) -> dict[str, Any]:
     case = build()
 
     def solve() -> pn.Solution:
         return jax.block_until_ready(pn.solve(case.problem, case.u0, case.alpha))
 
-    solution, first = first_call(solve)
+    solution, first = timed(solve)
     ours, peak = best_time(solve), peak_megabytes()
     twin, building = timed(case.twin)
     ipopt, set_up = timed(lambda: peers.ipopt(twin))

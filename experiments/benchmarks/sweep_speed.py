@@ -14,14 +14,7 @@ import numpy as np
 
 import pnlp_jax as pn
 from experiments.shared import peers, small_controls, small_models
-from experiments.shared.report import (
-    figures,
-    first_call,
-    print_header,
-    print_row,
-    recorded_compilations,
-    timed,
-)
+from experiments.shared.report import figures, print_header, print_row, recorded_compilations, timed
 
 GROUPS = {
     "the control problems": (*small_controls.CONTROLS, "oscillator", "oscillator-30"),
@@ -68,7 +61,7 @@ def compare(name: str, points_per_axis: int, repeats: int) -> float | None:
     def ours() -> pn.Solution:
         return jax.block_until_ready(pn.sweep(case.problem, case.u0, alphas))
 
-    first_seconds = first_call(ours)[1]
+    first_seconds = timed(ours)[1]
     with recorded_compilations() as compilations:
         solution, seconds = timed(ours, repeats)
     ipopt, run = runs["ipopt"], Run(np.where(solution.success, solution.f, np.nan), seconds)
@@ -111,4 +104,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with pn.execution("compiled"):
+        main()

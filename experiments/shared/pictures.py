@@ -73,7 +73,7 @@ def profiles(solves: Rows, scattered: Rows, grids: Rows) -> Figure:
     later, first, sweeps = figure.subplots(1, 3, sharey=True)
     for ax, title, ours, theirs in (
         (later, "A cold solve", "`solve`, ms", "IPOPT, ms"),
-        (first, "The first call, with its set-up", "First call, s", "IPOPT's, s"),
+        (first, "With compiling and set-up", "First call, s", "IPOPT's, s"),
     ):
         times = {("solve", OURS): column(solves, ours), ("IPOPT", IPOPT): column(solves, theirs)}
         profile(ax, title, times)

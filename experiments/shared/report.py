@@ -9,8 +9,6 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-import pnlp_jax as pn
-
 Result = TypeVar("Result")
 
 
@@ -22,14 +20,6 @@ def timed(run: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
         result = run()
         seconds.append(time.perf_counter() - start)
     return result, min(seconds)
-
-
-def first_call(run: Callable[[], Result]) -> tuple[Result, float]:
-    """Time `run` as a user first meets it. Then compile it, so that later calls are warm."""
-    first = timed(run)
-    with pn.execution("compiled"):
-        run()
-    return first
 
 
 @contextmanager

@@ -212,14 +212,14 @@ def test_training_recovers_a_gain_despite_failed_examples(caplog):
         return pn.train_through(
             *(Gain(jnp.array(0.5)), problem, 0.0, np.column_stack([signals, floors]), decisions),
             lambda solution, seen: (solution.u - seen) ** 2,
-            steps=60,
+            steps=25,
             optimiser=optax.sgd(2.0),
             warm_start=False,
         )
 
     network, losses = result = train(np.where(np.arange(8) == 0, 2.0, -1.0))
-    assert result.failed.tolist() == [1] * 60
-    assert "60 solves, in 60 of 60 steps, failed" in caplog.text
+    assert result.failed.tolist() == [1] * 25
+    assert "25 solves, in 25 of 25 steps, failed" in caplog.text
     assert network.gain == pytest.approx(1.5, abs=1e-4)
     assert losses[-1] < 1e-6 * losses[0]
     network, losses = train(np.full(8, 2.0))

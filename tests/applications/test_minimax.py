@@ -59,6 +59,7 @@ def test_a_robust_linear_program():
     result = pn.minimax(
         *(problem, [0.1, 0.1], [1.0, 1.0], (0.05, 1.0)),
         robust_constraints=lambda t, u: [(1 + t) @ u - 1, t[1] + u[0] - 3, u[0] - 0.3],
+        jumps=False,
         **FEW_CELLS,
     )
     other = (1.4 - np.sqrt(1.4**2 - 3 * (0.49 - 0.0225))) / 1.5
@@ -125,6 +126,7 @@ def test_a_reactor_whose_concentration_may_vanish():
             ([0.2, 6.9e5], [0.3, 7.3e5]),
         ),
         robust_constraints=lambda theta, u: robust_reactor.specifications(theta, u)[0],
+        jumps=False,
         **FEW_CELLS,
     )
     assert result.success

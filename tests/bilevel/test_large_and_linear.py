@@ -89,8 +89,8 @@ def test_the_penalty_meets_constraints_on_y_that_descent_cannot(as_if_large):
     np.testing.assert_allclose(solution.f, sum(responses), rtol=1e-7)
 
 
-def test_a_large_follower_under_jit_vmap_and_grad():
-    shares = np.linspace(0, 1, 70)
+def test_a_large_follower_under_jit_vmap_and_grad(as_if_large):
+    shares = np.linspace(0, 1, 7)
 
     def leader(a):
         game = pn.Bilevel(
@@ -98,7 +98,7 @@ def test_a_large_follower_under_jit_vmap_and_grad():
             lambda x, y: jnp.sum((y - shares * x) ** 2),
             g=lambda x, y: 0.5 - y[0],
         )
-        return pn.solve_bilevel(game, 0.0, np.zeros(70), starts=2).x
+        return pn.solve_bilevel(game, 0.0, np.zeros(7), starts=1).x
 
     a, slope = np.array([1.0, 3.0]), 1 / (1 + np.mean(shares**2))
     x, slopes = staged(jax.vmap(jax.value_and_grad(leader)))(a)

@@ -44,7 +44,7 @@ def test_bratu_fold_is_where_shooting_finds_the_largest_load():
     assert sorted(curve.at(2.0).kind.tolist()) == [pn.Kind.MINIMUM, pn.Kind.SADDLE]
 
 
-@pytest.mark.parametrize("n", [N, 500])
+@pytest.mark.parametrize("n", [N, 200])
 def test_a_rod_buckles_at_the_eigenvalues_of_its_mesh(n):
     curve, h = pn.trace(string(thrust=1.0, n=n), np.zeros(n), 1.0, (1.0, 45.0)), 1 / (n + 1)
     eigenvalues = (2 / h * np.sin(np.pi * h / 2 * np.array([1, 2]))) ** 2

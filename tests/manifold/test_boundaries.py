@@ -293,7 +293,6 @@ def test_adequacy_of_a_quadratic_program_in_twenty_parameters():
     assert result.distance == pytest.approx(distances.min(), rel=1e-8)
 
 
-@pytest.mark.usefixtures("interpreted")
 def test_adequacy_of_a_fold_in_twenty_parameters():
     random = np.random.default_rng(2)
     turn, axes = np.linalg.qr(random.normal(size=(20, 20)))[0], random.uniform(0.5, 1.5, 20)

@@ -17,8 +17,6 @@ import pnlp_jax as pn
 from pnlp_jax.backend.trees import replace
 from pnlp_jax.storage.embedded import pieces
 
-pytestmark = pytest.mark.usefixtures("interpreted")
-
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
 STRICT = "-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Werror"
 UNTOUCHED = -77.0
@@ -89,7 +87,7 @@ def test_an_affine_law_is_stored_once_whatever_the_mesh(compiled):
 
 
 def test_the_lowest_of_two_sheets_on_a_refined_grid(compiled):
-    atlas = planar_atlas(examples.cusp(), (1.0, 1.0), tol=0.05)
+    atlas = planar_atlas(examples.cusp(), (1.0, 1.0), tol=0.01)
     assert atlas._index.splits is not None
     agrees(compiled, atlas)
 

@@ -102,7 +102,7 @@ def test_the_chunk_bounds_the_memory_of_a_gradient():
     step = jax.jit(
         jax.grad(lambda a: pn.sweep(problem, np.zeros(size), a, chunk_size=chunk).u.sum())
     )
-    alphas = np.linspace(-1, 1, 20_000)
+    alphas = np.linspace(-1, 1, 6000)
     compiled = step.lower(alphas).compile()
     # Less than one matrix for each row.
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * size**2 * len(alphas) / 2

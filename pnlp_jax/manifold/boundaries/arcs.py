@@ -69,8 +69,11 @@ def follow_arc(system: System, start: Examined, direction: np.ndarray, box: np.n
         arrival = _locate(system, branch, planes)
         if arrival.event is not None or branch.end != End.FOLD:
             break
+    # An arc that starts on a fold either cannot leave it, or leaves it backwards.
+    gain = (arrival.w - start.w)[-d:] / system.alpha_scale @ heading / np.linalg.norm(heading)
+    if gain < -tolerances.SAME_POINT:
+        arrival = ArcEnd(start.w, Meaning.GAP)
     if arrival.event is None and arrival.meaning in (Meaning.GAP, Meaning.BIFURCATION):
-        # An arc cannot leave a fold that it starts on.
         event = Event(start.sheet, FOLD)
         if separation(system, start.w, arrival.w) <= tolerances.BRACKET:
             found = nearby_event_point(system, event, start.w, box)
