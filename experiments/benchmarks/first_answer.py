@@ -19,6 +19,7 @@ from statistics import geometric_mean
 
 import jax
 
+import pnlp_jax as pn
 from experiments.shared.first_calls import FIRST, LONG
 from experiments.shared.page import ROOT
 from experiments.shared.report import figures, print_header, print_row, timed
@@ -39,10 +40,15 @@ def unpack_release(folder: Path) -> None:
 
 
 def measure(name: str) -> list[float]:
-    """The first call and, for a long job, the next."""
+    """The first call and, for a long job, one for which everything is compiled."""
     jax.config.update("jax_enable_x64", True)
     call = JOBS[name][1]()
-    runs = [timed(call) for _ in range(1 + (name in LONG))]
+    runs = [timed(call)]
+    if name in LONG:
+        if hasattr(pn, "execution"):
+            with pn.execution("compiled"):
+                call()
+        runs.append(timed(call))
     if not all(success for success, _ in runs):
         sys.exit(f"The job {name} failed.")
     return [seconds for _, seconds in runs]
@@ -81,7 +87,7 @@ def compare(release: Path, names: list[str]) -> None:
     if PICTURE in names:
         report("`python -m pnlp_jax`, with its imports", *both(PICTURE)[0])
     for name in (name for name in names if name in LONG):
-        for title, times in zip((LONG[name][0], "The same again"), both(name), strict=True):
+        for title, times in zip((LONG[name][0], "The same, once compiled"), both(name), strict=True):
             report(title, *times)
 
 
