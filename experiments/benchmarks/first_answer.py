@@ -87,7 +87,9 @@ def compare(release: Path, names: list[str]) -> None:
     if PICTURE in names:
         report("`python -m pnlp_jax`, with its imports", *both(PICTURE)[0])
     for name in (name for name in names if name in LONG):
-        for title, times in zip((LONG[name][0], "The same, once compiled"), both(name), strict=True):
+        for title, times in zip(
+            (LONG[name][0], "The same, once compiled"), both(name), strict=True
+        ):
             report(title, *times)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -56,7 +56,7 @@ class WorstCaseGrid:
         axes = np.meshgrid(*np.linspace(low, high, count).T, indexing="ij")
         self.samples, self.spacing = np.stack(axes, -1).reshape(-1, d), (high - low) / (count - 1)
         self._shape = (count,) * d
-        self._limits_at: Any = kernel(jax.vmap(limits.__call__))
+        self._limits_at = cast(Callable[[Any], Any], kernel(jax.vmap(limits.__call__)))
 
         decisions = self.samples.reshape(-1, *limits.shape)
         worst = np.column_stack([adversary.worst_case(decisions) for adversary in adversaries])
