@@ -91,9 +91,9 @@ def boundaries():
 def oddities():
     winding = pn.Problem(lambda u, t: -jnp.cos(u) - t * u)
     curve = pn.trace(winding, 0.0, 0.0, (-2, 2))
-    undefined = pn.explain(pn.Problem(lambda u, _: jnp.sqrt(u - 1) + u), 2.0, max_steps=3)
+    unfinished = pn.explain(CUSP, -5.0, np.ones(2), max_steps=1)
     moving = pn.Problem(lambda u, a: u**2, lower=lambda a: a)
-    return curve.status, undefined.solution.success, pn.trace(moving, 1.0, 0.5, (-1, 1)).at(0.7).u
+    return curve.status, unfinished.solution.status, pn.trace(moving, 1.0, 0.5, (-1, 1)).at(0.7).u
 
 
 def applications():
