@@ -50,20 +50,25 @@ class NewtonSystem(eqx.Module):
     @classmethod
     def assemble(cls, lin: Linearisation, scale: Scale, weights: Weights) -> "NewtonSystem":
         tolerances = Tolerances.of(scale.x.dtype)
-        metric = scale.typical_f / scale.x / scale.x
         from_hessian = jnp.abs(diagonal(lin.hessian)) + weights.primal_diagonal
-        x_unit = jnp.where(weights.pinned, scale.x, 1 / jnp.sqrt(from_hessian + metric))
+        plain = scale.typical_f / scale.x / scale.x
+        x_unit = jnp.where(weights.pinned, 0.0, 1 / jnp.sqrt(from_hessian + plain))
         squares = entrywise(
             lambda entry, row, unit: (entry / row * unit) ** 2,
             lin.jacobian,
             rows=scale.c,
-            columns=jnp.where(weights.pinned, 0.0, x_unit),
+            columns=x_unit,
         )
         # The diagonal of the Schur complement J inv(H) J', were H diagonal.
         schur = times(squares, jnp.ones_like(x_unit)) + tolerances.eps / scale.typical_f
         dual_diagonal = weights.dual_diagonal / scale.c / scale.c
         regularised_dual = jnp.maximum(dual_diagonal, tolerances.dual_regularisation * schur)
-        from_rows = transpose_times(squares, 1 / regularised_dual) / x_unit / x_unit
+        from_rows = transpose_times(squares, 1 / regularised_dual) * (from_hessian + plain)
+        # A variable that is far lighter than the typical one must not drown in its own shift.
+        own = from_hessian + times(abs(lin.hessian), x_unit) ** 2 + abs(lin.value.gradient) / scale.x
+        own += transpose_times(squares, 1 / (schur + dual_diagonal)) * (from_hessian + plain)
+        metric = jnp.where((own > tolerances.eps**2 * plain), jnp.minimum(own, plain), plain)
+        x_unit = jnp.where(weights.pinned, scale.x, 1 / jnp.sqrt(from_hessian + metric))
         # Without this regularisation, rounding would give a flat direction a pivot of either sign.
         guard = tolerances.pivot_guard * (from_hessian + from_rows) + tolerances.eps * metric
         exact = SaddlePointSystem(

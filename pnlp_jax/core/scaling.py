@@ -22,6 +22,19 @@ _WIDEST_RATIO = 1e20  # of two lengths that are known only from their curvatures
 _POLE_MARGIN = 3
 
 
+def extent_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:
+    """The size of each variable, less what is only a distant origin.
+
+    That shows where x is many times the distance over which f changes by its own value, or the
+    `width` between the bounds. The extent then falls to that distance.
+    """
+    curvature, slope = jnp.abs(diagonal(lin.hessian)), jnp.abs(lin.objective_gradient(y))
+    reach = slope / curvature + jnp.sqrt(jnp.abs(lin.value.f) / curvature)
+    reach = jnp.fmin(reach, width)
+    far = Tolerances.of(x.dtype).far_origin * reach
+    return jnp.where(jnp.abs(x) > far, jnp.maximum(reach, far / jnp.abs(x) * far), jnp.abs(x))
+
+
 def natural_lengths(
     width: Array,
     x: Array,
@@ -38,6 +51,9 @@ def natural_lengths(
     first = jnp.isnan(jnp.atleast_1d(earlier)).all(axis=0)
     size, slopes, curvatures = jnp.abs(x), abs(lin.jacobian), abs(lin.hessian)
     f_slopes = jnp.abs(lin.objective_gradient(y))
+    # What is left when the multipliers' terms cancel is no slope of f.
+    noise = Tolerances.of(x.dtype).noise * transpose_times(slopes, jnp.abs(y))
+    f_slopes = jnp.where(f_slopes > noise, f_slopes, 0.0)
     f_size = jnp.abs(lin.value.f) + inner(f_slopes + times(curvatures, size), size)
     # The step at which the quadratic model of f has changed by that size.
     by_f = 2 * f_size / (f_slopes + jnp.sqrt(f_slopes**2 + 2 * diagonal(curvatures) * f_size))
@@ -109,7 +125,11 @@ class ResidualScale(eqx.Module):
     c: Array
     gradient: Array  # of the Lagrangian
     y: Array  # the multiplier that moves some row of the gradient by that row's own unit
-    rounding: Array  # of the multipliers' terms in the gradient
+    cancellation: Array  # the rounding of the multipliers' terms in the gradient
+    # What the rounding of x leaves in each of them.
+    x_rounding: Array
+    c_rounding: Array
+    gradient_rounding: Array
 
 
 def _positive(scale: Array) -> Array:
@@ -154,6 +174,7 @@ def error_size(x: Array, lengths: Array) -> Array:
 
 def measure_residual_scale(
     x: Array,
+    extent: Array,
     y: Array,
     lin: Linearisation,
     lengths: Array,
@@ -161,7 +182,7 @@ def measure_residual_scale(
     multiplier_cap: float = _MULTIPLIER_CAP,
 ) -> ResidualScale:
     tolerances, tiny = Tolerances.of(x.dtype), jnp.finfo(x.dtype).tiny ** 0.5
-    size = error_size(x, lengths)
+    size = error_size(extent, lengths)
     of_objective, of_multipliers = _gradient_terms(lin, y, size)
     cap = multiplier_cap * _positive(jnp.maximum(largest(of_objective * size), least_f))
     terms = of_objective + jnp.minimum(of_multipliers, cap / size)
@@ -170,4 +191,14 @@ def measure_residual_scale(
     rows = jnp.maximum(jnp.minimum(times(abs(lin.jacobian), size), cap / jnp.abs(y)), tiny)
     influence = largest(entrywise(jnp.multiply, lin.jacobian, columns=1 / gradient), axis=1)
     influence = jnp.maximum(influence, tiny)
-    return ResidualScale(size, rows, gradient, 1 / influence, tolerances.eps * of_multipliers)
+    rounding = tolerances.last_digits * jnp.abs(x)
+    return ResidualScale(
+        size,
+        rows,
+        gradient,
+        1 / influence,
+        tolerances.eps * of_multipliers,
+        rounding,
+        times(abs(lin.jacobian), rounding),
+        times(abs(lin.hessian), rounding),
+    )

@@ -86,6 +86,16 @@ class Tolerances:
         return 16 * self.eps
 
     @property
+    def last_digits(self) -> float:
+        """The error of a variable that is as good as its last digits allow [4e-16]."""
+        return 2 * self.eps
+
+    @property
+    def far_origin(self) -> float:
+        """A variable so many times larger than its reach is measured by that reach [1e3]."""
+        return self.eps**-0.2
+
+    @property
     def amplified_noise(self) -> float:
         """The same after a solve, or a long chain of operations [2e-14]."""
         return 100 * self.eps

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import joined, replace
-from ..core.scaling import Scale
+from ..core.scaling import Scale, extent_at
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import inner
+from ..linalg.matrices import inner, largest, times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import interior
@@ -108,7 +108,10 @@ class AcceptanceTest(NamedTuple):
         penalty_slope = barrier_slope + inner(
             penalty_duals, interior.row_values(nlp, step.gaps, rows)
         )
-        terms = jnp.abs(phi) + scale.f + inner(jnp.abs(point.y), scale.c)
+        extent = extent_at(nlp.upper - nlp.lower, point.x, point.y, lin)
+        terms = jnp.abs(phi) + inner(jnp.abs(lin.objective_gradient(point.y)), jnp.abs(point.x))
+        terms += inner(jnp.abs(point.y), scale.c + times(abs(lin.jacobian), jnp.abs(point.x)))
+        terms += largest(extent * times(abs(lin.hessian), extent)) + problem.barrier
         descent = jnp.maximum(-slope, 0.0) / problem.f_unit
         switches = (theta <= kept.first_theta / _THETA_RANGE) & (descent > 0)
         switch = jnp.where(switches, theta**_THETA_POWER / descent**_PHI_POWER, jnp.inf)

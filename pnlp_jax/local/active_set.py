@@ -79,7 +79,7 @@ def update_working_set(nlp: Instance, point: Iterate, unit: ResidualScale | None
         # With smoothing no multiplier is negligible: where f is flat, the barrier decides.
         weak_y = tolerances.weak_multiplier * unit.y * (nlp.smoothing == 0)
         weak_z = tolerances.weak_multiplier * unit.gradient
-        margin = tolerances.rounding * unit.x
+        margin = tolerances.rounding * unit.x + unit.x_rounding
     lower, upper = nlp.lower, nlp.upper
     active = nlp.is_equality | (point.active & (point.y > weak_y))
     side = jnp.where(point.side * point.z > weak_z, point.side, 0.0)
@@ -91,7 +91,7 @@ def update_working_set(nlp: Instance, point: Iterate, unit: ResidualScale | None
 
 
 def add_violated(point: Iterate, value: Evaluation, unit: ResidualScale) -> Iterate:
-    violated = value.c > Tolerances.of(point.x.dtype).rounding * unit.c
+    violated = value.c > Tolerances.of(point.x.dtype).rounding * unit.c + unit.c_rounding
     return replace(point, active=point.active | violated)
 
 
@@ -127,9 +127,9 @@ def binding(
 ) -> tuple[Array, Array]:
     """The rows and the bounds that hold with equality, whatever their multipliers."""
     tolerance = Tolerances.of(point.x.dtype).residual
-    margin = tolerance * unit.x
+    margin = tolerance * unit.x + unit.x_rounding
     side = jnp.where(point.x <= nlp.lower + margin, -1.0, 0.0)
     side = jnp.where(point.x >= nlp.upper - margin, 1.0, side)
     held = point.active & (nlp.is_equality | (nlp.smoothing == 0))
-    rows = held | (jnp.abs(value.c) <= tolerance * unit.c)
+    rows = held | (jnp.abs(value.c) <= tolerance * unit.c + unit.c_rounding)
     return rows, jnp.where(point.side != 0, point.side, side).astype(point.x.dtype)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.trees import replace, select
+from ..backend.trees import joined, replace, select
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
@@ -63,9 +63,10 @@ class Barrier(eqx.Module):
 def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: RunScales) -> Barrier:
     """Set up the first barrier problem, lower mu if this one is solved, or follow grown scales."""
     point, problem, c, scale = state.point, state.problem, lin.value.c, scales.scale
-    solved = state.is_stalled | interior.is_centred(nlp, problem, point, lin, scale)
-    solved &= state.has_begun
     lower = interior.with_lower_barrier(problem, scale)
+    can_fall = lower.mu <= problem.mu / 2
+    solved = state.is_stalled | can_fall & interior.is_centred(nlp, problem, point, lin, scale)
+    solved &= state.has_begun
     higher, rises = _with_higher_barrier(nlp, state, lin, scales)
     updated = select(solved, lower, select(rises, higher, problem))
     first = interior.begin(nlp, point.x, c, scale, state.first_radius)
@@ -81,7 +82,7 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
         has_begun=nlp.full(True),
         solved=state.solved + solved,
         mu_has_fallen=solved,
-        last_tries=state.last_tries + (solved & (lower.mu > problem.mu / 2)),
+        last_tries=state.last_tries + (solved & ~can_fall),
     )
 
 
@@ -114,6 +115,7 @@ def step(
     factor: Factor,
     solution: tuple[Array, Array],
     live: Array,
+    repel: Array,
 ) -> tuple[Barrier, Progress]:
     """Search along the Newton direction, and say what the barrier problems have shown so far."""
     problem, point = state.problem, state.point
@@ -127,6 +129,7 @@ def step(
         interior.small_gaps(nlp, found.point, unit),
         interior.closing_gaps(nlp, point, direction),
     )
+    active_gaps &= ~joined([repel, repel, nlp.full(False, len(point.y))])
     is_mu_small = is_last | _is_mu_small(state, active_gaps, scale)
     is_nearly_feasible, is_infeasible = _feasibility(nlp, state, lin.value.c, scale, is_exhausted)
     latest = jnp.where(state.mu_has_fallen, active_gaps, state.active_gaps)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ..backend.trees import joined, replace, select
 from ..core import kkt
 from ..core.kkt import NewtonSystem, Weights
-from ..core.scaling import Scale, measure_scale
+from ..core.scaling import Scale, extent_at, measure_scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
 from ..linalg.system import Factor
@@ -93,7 +93,8 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     """One step of Mehrotra's method, which takes one Hessian and one factorisation."""
     tolerances, origin = Tolerances.of(nlp.dtype), state.point
     lin = nlp.linearise(origin.x, origin.y)
-    scale = measure_scale(origin.x, origin.y, lin, lengths, nlp.smoothing, typical=True)
+    extent = extent_at(nlp.upper - nlp.lower, origin.x, origin.y, lin)
+    scale = measure_scale(extent, origin.y, lin, lengths, nlp.smoothing, typical=True)
     push = _PUSH * _PUSH_GROWTH ** state.blocked_steps.astype(nlp.dtype)
     inside = _pushed_inside(nlp, _with_slack_duals(nlp, origin, lin), lin.value.c, scale, push)
     point = select(state.needs_push, inside, origin)

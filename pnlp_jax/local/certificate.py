@@ -3,13 +3,17 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.trees import select
+from ..backend.control import in_lanes
+from ..backend.trees import replace, select
 from ..core.scaling import ResidualScale
-from ..linalg.matrices import largest
+from ..core.tolerances import Tolerances
+from ..linalg.matrices import inner, largest
 from ..model.instance import Instance
 from ..model.linearisation import Evaluation
 from . import smoothing
-from .active_set import Iterate
+from .active_set import Iterate, within_bounds
+
+_BEYOND = 64  # corrections
 
 
 def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale) -> Array:
@@ -19,11 +23,11 @@ def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: Residua
     loosen it: they count for little in the units, and their rounding counts as an error.
     """
     x, y, c = point.x, point.y, value.c
-    is_equality = nlp.is_equality
+    is_equality, unit = nlp.is_equality, _with_rounding(unit)
     # A bound cancels the gradient only if it is reached, and its multiplier has the right sign.
     gap = jnp.where(point.side < 0, x - nlp.lower, nlp.upper - x)
-    is_held = (point.side * value.gradient < -unit.rounding) | nlp.fixed
-    gradient_error = (jnp.abs(value.gradient) + unit.rounding) / unit.gradient
+    is_held = (point.side * value.gradient < -unit.cancellation) | nlp.fixed
+    gradient_error = (jnp.abs(value.gradient) + unit.cancellation) / unit.gradient
     stationarity = jnp.where(is_held, gap / unit.x, gradient_error)
     # A row must hold, and with equality if it has a multiplier.
     feasibility = jnp.where(is_equality | (y != 0), jnp.abs(c), jnp.maximum(c, 0.0)) / unit.c
@@ -37,12 +41,54 @@ def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: Residua
     return jnp.where(jnp.isfinite(total), error, jnp.inf)
 
 
+def _with_rounding(unit: ResidualScale) -> ResidualScale:
+    """Units in which the rounding of x alone leaves a residual within the default tolerance."""
+    weight = 1 / Tolerances.of(unit.x.dtype).residual
+    return replace(
+        unit,
+        x=unit.x + weight * unit.x_rounding,
+        c=unit.c + weight * unit.c_rounding,
+        gradient=unit.gradient + weight * unit.gradient_rounding,
+    )
+
+
+def error_in_x(dx: Array, unit: ResidualScale, to_pole: Array) -> Array:
+    """The largest entry of Newton's correction, relative to its variable and beyond its rounding.
+
+    Beside a pole a variable matters by its distance from that, however short.
+    """
+    excess = jnp.maximum(jnp.abs(dx) - unit.x_rounding, 0.0)
+    return largest(jnp.where(excess == 0, 0.0, excess / jnp.minimum(unit.x, to_pole)))
+
+
+def falls_further(
+    nlp: Instance, point: Iterate, value: Evaluation, dx: Array, unit: ResidualScale, wanted: Array
+) -> Array:
+    """Whether f is still in error, though the correction dx is negligible beside x.
+
+    That is so at a pole, where Newton's decrement is not negligible beside f. Nor is it where f is
+    zero at the answer, but there the Lagrangian rises again within a few times dx.
+    """
+    if nlp.is_quadratic:
+        return nlp.full(False)
+    decrement = -inner(smoothing.smoothed(nlp, point, value).gradient, dx)
+    size = jnp.abs(value.f) + inner(jnp.abs(point.y), unit.c) + nlp.smoothing
+
+    def has_fallen(_: Array) -> Array:
+        f, c = nlp.values(within_bounds(nlp, point.x + _BEYOND * dx))
+        fall = value.f - f + inner(point.y, value.c - c)
+        return (fall > decrement) & (fall < _BEYOND * decrement)
+
+    is_large = decrement > Tolerances.of(nlp.dtype).residual * size
+    return in_lanes(wanted & is_large, has_fallen, nlp.full(False))
+
+
 def _with_barrier(
     nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale
 ) -> tuple[Array, Array]:
     """Each gap must be right for its multiplier, or else the multiplier for its gap."""
     errors = smoothing.smoothed(nlp, point, value)
-    gradient_error = (jnp.abs(errors.gradient) + unit.rounding) / unit.gradient
+    gradient_error = (jnp.abs(errors.gradient) + unit.cancellation) / unit.gradient
     by_multiplier = jnp.where(point.side == 0, gradient_error, jnp.inf)
     stationarity = jnp.fmin(by_multiplier, smoothing.gap_errors(nlp, point, value) / unit.x)
     by_gap = jnp.where(nlp.is_equality | (point.y > 0), jnp.abs(errors.c) / unit.c, jnp.inf)

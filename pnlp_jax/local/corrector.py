@@ -16,13 +16,13 @@ from ..core.scaling import ResidualScale, Scale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.dense import LARGEST_INVERTED, InverseRoot
-from ..linalg.matrices import largest
+from ..linalg.matrices import largest, times
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
 from . import active_set, smoothing
 from .active_set import Iterate, Outcome
-from .certificate import kkt_residual
+from .certificate import error_in_x, falls_further, kkt_residual
 from .subproblem import QPStep, solve_subproblem
 
 _CHORD_STEPS = 4  # the most evaluations for each factorisation
@@ -75,9 +75,10 @@ def correct(
     """
     tolerances = Tolerances.of(nlp.dtype)
     lin = stored(nlp.linearise(point.x, point.y, in_alpha=predicts is not None))
+    extent = scaling.extent_at(nlp.upper - nlp.lower, point.x, point.y, lin)
     if lengths is None:
-        lengths = scaling.lengths_at(nlp.upper - nlp.lower, point.x, point.y, lin)
-    scale, unit = _measure_scales(nlp, point, lin, lengths)
+        lengths = scaling.lengths_at(nlp.upper - nlp.lower, extent, point.y, lin)
+    scale, unit = _measure_scales(nlp, point, extent, lin, lengths)
 
     newton = solve_subproblem(nlp, point, lin, scale, unit, live)
     is_far = smoothing.is_step_too_long(nlp, newton.start, lin.value.c, newton.dx, newton.dy, unit)
@@ -88,11 +89,17 @@ def correct(
 
     # The first-order test.
     residual = kkt_residual(nlp, end, last.value, unit)
-    error, size = (largest(dx / unit.x) for dx in (last.dx, newton.start.x + newton.dx - point.x))
+    to_bound = jnp.inf if nlp.is_quadratic else jnp.minimum(end.x - nlp.lower, nlp.upper - end.x)
+    error, size = error_in_x(last.dx, unit, to_bound), largest((newton.start.x + newton.dx - point.x) / unit.x)
+    if not nlp.is_quadratic:
+        moves = jnp.maximum(jnp.abs(times(lin.jacobian, last.dx)) - unit.c_rounding, 0.0)
+        error = jnp.maximum(error, largest(jnp.where(end.active | (moves == 0), 0.0, moves / last.value.c)))
     verified = is_settled & _has_converged(error, size, residual, tol)
     verified &= largest((last.x - end.x) / unit.x) <= tolerances.rounding
     verified &= largest(unit.x / scaling.error_size(last.x, lengths)) <= _MOST_SHRINKING
     verified &= active_set.strictly_complementary(nlp, end, unit)
+
+    verified &= ~falls_further(nlp, end, last.value, last.dx, unit, verified)
 
     # The second-order test.
     curvature = _least_curvature(nlp, newton, lin, scale, verified)
@@ -135,11 +142,11 @@ def _has_inverse(nlp: Instance) -> bool:
 
 
 def _measure_scales(
-    nlp: Instance, point: Iterate, lin: Linearisation, lengths: Array
+    nlp: Instance, point: Iterate, extent: Array, lin: Linearisation, lengths: Array
 ) -> tuple[Scale, ResidualScale]:
-    given = point.x, point.y, lin, lengths, nlp.smoothing
+    given = extent, point.y, lin, lengths, nlp.smoothing
     scale = scaling.measure_scale(*given, typical=not _has_inverse(nlp))
-    return stored((scale, scaling.measure_residual_scale(*given)))
+    return stored((scale, scaling.measure_residual_scale(point.x, *given)))
 
 
 def _has_converged(error: Array, first: Array, residual: Array, tol: ArrayLike) -> Array:
@@ -165,7 +172,7 @@ def _chord_steps(
         errors = smoothing.smoothed(nlp, replace(newton.start, x=inside, y=y), value)
         change = newton.factor.solve(-errors.gradient, -errors.c)
         dx, dy = (jnp.where(outside, 0.0, part) for part in change)
-        error, before = largest(dx / unit.x), largest(last.dx / unit.x)
+        error, before = (error_in_x(d, unit, jnp.inf) for d in (dx, last.dx))
         is_left = (error > rounding) | (largest(dy / (jnp.abs(y) + unit.y)) > rounding)
         goes_on &= is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
         value = replace(value, f=last.value.f) if nlp.is_quadratic else value

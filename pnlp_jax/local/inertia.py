@@ -23,6 +23,7 @@ class Convexified(NamedTuple):
     shift: Array
     shifts: Array  # of each variable
     tries: Array
+    metric: Array
 
     @property
     def was_convex(self) -> Array:
@@ -59,11 +60,11 @@ def convexify(
         shift = jnp.where(again, shift, failed.shift)
         tries = failed.tries + again
         shifts = shift + jnp.where((tries > 1) & ~finely, flips, 0.0)
-        return Convexified(system.factorise(nlp, shifts), shift, shifts, tries)
+        return Convexified(system.factorise(nlp, shifts), shift, shifts, tries, system.metric)
 
     def goes_on(tried: Convexified) -> Array:
         has_room = (tried.tries < _MAX_TRIES) & (tried.shift < tolerances.divergence)
         return (tried.tries == 0) | may_raise & ~tried.factor.is_convex & has_room
 
-    start = Convexified(old, least, jnp.zeros_like(flips), nlp.full(0))
+    start = Convexified(old, least, jnp.zeros_like(flips), nlp.full(0), system.metric)
     return jax.lax.while_loop(lambda tried: goes_on(tried).any(), attempt, start)

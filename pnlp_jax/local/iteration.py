@@ -59,9 +59,11 @@ def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
 def _step(
     nlp: Instance, tol: ArrayLike, state: State, point: Iterate, lin: Linearisation, live: Array
 ) -> State:
+    poles = state.scales.poles.seen_from(nlp, point.x, lin)
+    state, point = replace(state, scales=replace(state.scales, poles=poles)), poles.released(nlp, point)
     state, unit = _update_scales(nlp, state, point, lin)
     state = _record_outcome(nlp, state, point, lin, unit)
-    converged = _has_converged(state, tol)
+    converged = state.is_polishing & polish.has_converged(nlp, state.polish, lin, state.scales.scale, state.outcome.residual, tol)
     state = _update_barrier(nlp, state, lin)
     equations = _equations(nlp, state, lin, converged)
     state, factored, solution = _newton_direction(nlp, state, lin, equations, converged, live)
@@ -134,13 +136,6 @@ def _record_outcome(
     return replace(state, outcome=outcome, polish=replace(state.polish, point=point))
 
 
-def _has_converged(state: State, tol: ArrayLike) -> Array:
-    is_last_try = state.barrier.last_tries > 1
-    return state.is_polishing & polish.has_converged(
-        state.polish, state.outcome.residual, tol, is_last_try
-    )
-
-
 def _update_barrier(nlp: Instance, state: State, lin: Linearisation) -> State:
     updated = barrier.update_problem(nlp, state.barrier, lin, state.scales)
     return replace(state, barrier=select(state.is_polishing, state.barrier, updated))
@@ -185,7 +180,7 @@ def _newton_direction(
     )
     shifted = (factored.tries > 1) & ~state.is_polishing
     last_shift = jnp.where(shifted, factored.shift * unit, state.last_shift)
-    return replace(state, last_shift=last_shift, factor=factored.factor), factored, solution
+    return replace(state, last_shift=last_shift, factor=factored.factor, metric=factored.metric), factored, solution
 
 
 def _polish_step(
@@ -204,7 +199,8 @@ def _polish_step(
     warm_limit = _LONGEST_WARM_STEP * state.barrier.first_radius * unit.x
     longest = jnp.where(has_begun, _LONGEST_POLISH_STEP * state.scales.size, warm_limit)
     change = jnp.where(is_convex, solution.x, 0.0), jnp.where(is_convex, solution.y, 0.0)
-    stepped, failed = polish.step(nlp, state.polish, lin, scale, unit, change, longest)
+    stepped, failed = polish.step(nlp, state.polish, lin, state.scales, unit, change, factored.shift, factored.metric, longest, state.barrier.last_tries > 1, state.outcome.residual)
+    stepped = replace(stepped, most_bend=jnp.where(is_convex | (state.outcome.residual <= Tolerances.of(nlp.dtype).residual), stepped.most_bend, -jnp.inf))
     failed |= ~is_convex & (state.outcome.residual > Tolerances.of(nlp.dtype).residual)
     # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.
     failed = jnp.where(converged, ~is_strict & ~has_begun, failed)
@@ -229,7 +225,7 @@ def _barrier_step(
 ) -> State:
     scale = state.scales.scale
     moved, progress = barrier.step(
-        nlp, state.barrier, lin, scale, unit, factored.factor, (solution.x, solution.y), live
+        nlp, state.barrier, lin, scale, unit, factored.factor, (solution.x, solution.y), live, state.scales.poles.repel
     )
     status = jnp.where(progress.is_exhausted, Status.STALLED, RUNNING)
     status = jnp.where(progress.is_infeasible, Status.INFEASIBLE, status)

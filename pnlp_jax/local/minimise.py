@@ -153,7 +153,7 @@ def _restart(nlp: Instance, search: LocalSearch) -> LocalSearch:
 
 
 def _probe_at(nlp: Instance, state: State) -> Escape:
-    return probe(nlp, state.outcome, state.scales.scale, state.scales.size, state.factor)
+    return probe(nlp, state.outcome, state.scales.scale, state.scales.size, state.scales.c_rounding, state.metric, state.factor)
 
 
 def _probe_lanes(state: State, wanted: Array, some: Callable[[Array], Instance]) -> Escape:

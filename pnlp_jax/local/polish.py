@@ -14,12 +14,13 @@ from ..backend.trees import replace, select
 from ..core import kkt
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import largest
+from ..linalg.matrices import inner, largest, times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
-from . import active_set, smoothing
+from . import active_set, certificate, smoothing
 from .active_set import Iterate
 from .interior import Equations
+from .scales import RunScales
 
 # A step shrinks if it is below the first share of the one before, and fast if below the second.
 _SHRINKS, _SHRINKS_FAST = 0.97, 0.3
@@ -32,24 +33,33 @@ _PROBE_SHIFT = 1e-5  # of the factor for `probe`, which keeps its steps along fl
 
 class Polish(eqx.Module):
     point: Iterate
-    last_length: Array  # of the step that led here
+    last_step: Array
+    last_length: Array  # of that step
+    last_curvature: Array  # along it, at its start
+    most_shift: Array
     failures: Array  # steps that did not shrink
     slow_steps: Array
+    most_bend: Array
     needs_probe: Array  # the point is a solution, but not a strict one: `probe` comes next
 
     @classmethod
     def at(cls, point: Iterate) -> "Polish":
         zero = jnp.zeros(point.x.shape[1:], jnp.int32)
-        return cls(point, jnp.full(zero.shape, jnp.inf, point.x.dtype), zero, zero, zero > 0)
+        inf = jnp.full(zero.shape, jnp.inf, point.x.dtype)
+        return cls(point, jnp.zeros_like(point.x), inf, inf, inf, zero, zero, -inf, zero > 0)
 
 
-def has_converged(state: Polish, residual: Array, tol: ArrayLike, is_last_try: Array) -> Array:
-    """A small residual is not enough while steps are long, as they are on the way to infinity."""
-    tolerances = Tolerances.of(residual.dtype)
-    is_noise = (residual <= tolerances.noise) | (state.failures > 0)
-    settled = state.last_length <= jnp.where(is_noise, tolerances.short_step, tolerances.last_step)
-    may_stop = settled | (state.slow_steps > _MOST_SLOW_STEPS) | is_last_try
-    return state.needs_probe | (residual <= tol) & may_stop
+def _bend(nlp: Instance, state: Polish, lin: Linearisation, scale: Scale) -> Array:
+    """By what share the curvature along the last step has changed over it."""
+    d, tolerances = state.last_step, Tolerances.of(nlp.dtype)
+    exact = smoothing.weights(nlp, state.point).primal_diagonal
+    change = jnp.abs(inner(d, times(lin.hessian, d) + exact * d) - state.last_curvature)
+    noise = tolerances.noise * (inner(abs(d), times(abs(lin.hessian), abs(d))) + scale.typical_f * inner(d / scale.x, d / scale.x))
+    return jnp.where(change <= noise, 0.0, change / jnp.abs(state.last_curvature))
+
+
+def has_converged(nlp: Instance, state: Polish, lin: Linearisation, scale: Scale, residual: Array, tol: ArrayLike) -> Array:
+    return state.needs_probe | (residual <= tol) & (_bend(nlp, state, lin, scale) <= state.most_bend)
 
 
 def equations(
@@ -67,6 +77,7 @@ def equations(
     error = jnp.maximum(largest(gradient), largest(rows))
     damping = _MULTIPLIER_DAMPING * error * scale.c / scale.f * scale.c
     shift = _STEP_DAMPING * error + Tolerances.of(error.dtype).least_shift
+    shift = jnp.minimum(shift, state.most_shift)
     weights = replace(exact, dual_diagonal=exact.dual_diagonal + damping)
     test = Equations(
         exact, kkt.random_right_side(scale), 0 * value.c, _PROBE_SHIFT * state.needs_probe
@@ -87,22 +98,65 @@ def step(
     nlp: Instance,
     state: Polish,
     lin: Linearisation,
-    scale: Scale,
+    scales: RunScales,
     unit: ResidualScale,
     solution: tuple[Array, Array],
+    shift: Array,
+    metric: Array,
     longest: Array,
+    is_last_try: Array,
+    residual: Array,
 ) -> tuple[Polish, Array]:
     """Take the step and update the working set. Also returns whether the guess has failed."""
+    scale, poles = scales.scale, scales.poles
     tolerances, point, (dx, dy) = Tolerances.of(scale.x.dtype), state.point, solution
     # With no slope in f the multipliers are exactly zero, which rounding would hide.
     is_level = largest(lin.objective_gradient(point.y) * scale.x) <= tolerances.flat * scale.f
     is_level &= nlp.smoothing == 0
     dy = jnp.where(is_level & (largest(dx / scale.x) < tolerances.short_step), -point.y, dy)
-    moved = active_set.update_working_set(nlp, active_set.after_step(point, lin, dx, dy), unit)
+    length = certificate.error_in_x(dx, unit, poles.distances(nlp, point.x))
+    def has_wrong_signs(point: Iterate) -> Array:
+        weak = tolerances.weak_multiplier
+        rows = ~nlp.is_equality & (point.y < -weak * unit.y)
+        bounds = ~nlp.fixed & (point.side * point.z < -weak * unit.gradient - unit.gradient_rounding)
+        return jnp.any(rows, axis=0) | jnp.any(bounds, axis=0)
+
+    plain = active_set.after_step(point, lin, dx, dy)
+    # Where multipliers are not unique, the rounding of the rows could move them to wrong signs.
+    is_solved = (residual <= tolerances.residual) & (length <= tolerances.last_step)
+    plain = select(is_solved & has_wrong_signs(plain), replace(point, x=plain.x), plain)
+    moved = active_set.update_working_set(nlp, plain, unit)
     # A variable that is held just off a singular bound stays there.
-    moved = replace(moved, x=jnp.where(moved.side * point.side > 0, point.x, moved.x))
-    moved, length = smoothing.off_bounds(nlp, moved), largest(dx / unit.x)
-    shrinks = length < _SHRINKS * state.last_length
-    slow_steps = state.slow_steps + (shrinks & (length > _SHRINKS_FAST * state.last_length))
-    stepped = Polish(moved, length, state.failures + ~shrinks, slow_steps, state.needs_probe)
+    stays = (moved.side * point.side > 0) | (moved.side == 0) & (point.side != 0)
+    moved = replace(moved, x=jnp.where(stays, point.x, moved.x))
+    moved = smoothing.off_bounds(nlp, poles.after_step(nlp, point, moved, dx, scale.x))
+
+    before = certificate.error_in_x(state.last_step, unit, poles.distances(nlp, point.x - state.last_step))
+    before = jnp.where(jnp.isinf(state.last_length), jnp.inf, jnp.where(poles.repel.any(0), state.last_length, before))
+    shrinks = length < _SHRINKS * before
+    slow_steps = state.slow_steps + (shrinks & (length > _SHRINKS_FAST * before))
+
+    exact = smoothing.weights(nlp, point).primal_diagonal
+    def along(d: Array) -> Array:
+        return inner(d, times(lin.hessian, d) + exact * d)
+
+    curvature = along(dx)
+    is_curved = curvature > tolerances.last_digits * inner(abs(dx), times(abs(lin.hessian), abs(dx)))
+    own_shift = curvature / inner(metric * dx, dx)
+    is_damped = is_curved & (own_shift < shift)
+    most_shift = jnp.minimum(state.most_shift, jnp.where(is_curved, own_shift / 100, jnp.inf))
+    gradient = smoothing.smoothed(nlp, point, lin.value).gradient
+    noise = unit.gradient_rounding + 4 * unit.cancellation
+    at_noise = -inner(gradient, dx) <= 4 * inner(noise, jnp.abs(dx))
+    is_short = length <= tolerances.short_step
+    most_bend = jnp.where(length <= tolerances.last_step, tolerances.short_step, -jnp.inf)
+    most_bend = jnp.where(~shrinks & (at_noise & (state.failures > 0) | is_short), 0.1, most_bend)
+    is_final = (length == 0) | is_short & (~shrinks & is_last_try | (slow_steps > _MOST_SLOW_STEPS))
+    most_bend = jnp.where(is_final, jnp.inf, most_bend)
+    is_settled = most_bend > 0
+    is_dropped = has_wrong_signs(plain)
+    is_settled &= ~is_damped & ~is_dropped
+    is_settled &= ~certificate.falls_further(nlp, point, lin.value, dx, unit, is_settled)
+    failures = state.failures + (~shrinks & ~is_damped)
+    stepped = Polish(moved, dx, jnp.where(is_damped, jnp.inf, length), curvature, most_shift, failures, slow_steps, jnp.where(is_settled, most_bend, -jnp.inf), state.needs_probe)
     return stepped, (stepped.failures > _MAX_FAILURES) | ~jnp.all(jnp.abs(dx) <= longest, axis=0)

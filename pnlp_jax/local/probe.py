@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.trees import replace
+from ..backend.trees import replace, select
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
@@ -16,7 +16,8 @@ from ..model.instance import Instance
 from . import smoothing
 from .active_set import Outcome, violation, within_bounds
 
-_DISTANCES = (1e-1, 1e-2, 3e-4)  # as shares of the size of x
+# As shares of the size of x. The second ladder is for directions that the first has found level.
+_DISTANCES = 0.1 * 30.0 ** np.array([[0, -1, -2, -3, -4], [1, 2, 3, 4, 5]])
 _INVERSE_ITERATIONS = (10, 10, 1, 1)  # for each direction: many leave only the flattest modes
 _NEWTON_STEPS = 4  # from each trial point
 _ROW_ERROR = 1e-6  # that an active row may keep, for each unit of distance
@@ -30,7 +31,13 @@ class Escape(NamedTuple):
     distance: Array
 
 
-def _flat_directions(factor: Factor, scale: Scale, size: Array) -> tuple[Array, Array]:
+class _Trial(NamedTuple):
+    gain: Array
+    x: Array
+    is_level: Array  # feasible, and f is the same within its rounding
+
+
+def _flat_directions(factor: Factor, metric: Array, scale: Scale, size: Array) -> tuple[Array, Array]:
     """Directions of least curvature, by inverse iteration from fixed starts, and their normals.
 
     A normal is the right side for which the direction solves the Newton system.
@@ -40,7 +47,7 @@ def _flat_directions(factor: Factor, scale: Scale, size: Array) -> tuple[Array, 
 
     def iterate(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         directions, _ = last
-        normals = directions / scale.x / scale.x * scale.f
+        normals = directions * metric
         directions, _ = jax.vmap(lambda top: factor.solve(top, 0 * scale.c))(normals)
         length = jnp.maximum(largest(directions / size, axis=1), jnp.finfo(size.dtype).tiny)
         return jax.tree.map(
@@ -49,10 +56,10 @@ def _flat_directions(factor: Factor, scale: Scale, size: Array) -> tuple[Array, 
             last,
         )
 
-    return jax.lax.fori_loop(0, max(_INVERSE_ITERATIONS), iterate, (start * size, start * size))
+    return jax.lax.fori_loop(0, max(_INVERSE_ITERATIONS), iterate, (start / jnp.sqrt(metric), start))
 
 
-def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, factor: Factor) -> Escape:
+def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, c_rounding: Array, metric: Array, factor: Factor) -> Escape:
     """Step along flat directions, and minimise across them, so as to follow a curved valley.
 
     Distances are shares of `size`. The `factor` is that of the active set, made convex. There
@@ -60,43 +67,60 @@ def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, factor: Fa
     """
     point, f = outcome.point, outcome.f
     tolerances = Tolerances.of(f.dtype)
-    noise = (
-        tolerances.amplified_noise * (jnp.abs(f) + scale.terms) + 4 * outcome.residual * scale.terms
-    )
+    noise = tolerances.amplified_noise * (jnp.abs(f) + scale.terms)
+    start = nlp.evaluate(point.x, point.y)
+    slope = jnp.where(point.side == 0, smoothing.smoothed(nlp, point, start).gradient, 0.0)
     row_size = scale.c * largest(size / scale.x)
+    rounding = tolerances.eps * row_size + c_rounding
     # With smoothing, rows that have room count through their barrier, and the rest are held.
     has_room = smoothing.row_gaps(nlp.is_equality, point.y, nlp.smoothing) > _ROW_ERROR * scale.c
     held = point.active & ~has_room
     if nlp.is_smoothed:
-        f = smoothing.objective(nlp, point, nlp.evaluate(point.x, point.y), has_room)
+        f = smoothing.objective(nlp, point, start, has_room)
 
-    def best_gain(distance: Array, direction: Array, normal: Array) -> tuple[Array, Array]:
-        def newton_step(k: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            x, best, best_x = carry
+    def best_trial(distance: Array, direction: Array, normal: Array) -> _Trial:
+        def newton_step(k: int, carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
+            x, best = carry
             value = nlp.evaluate(x, point.y)
             objective = smoothing.objective(nlp, replace(point, x=x), value, has_room)
             errors = smoothing.smoothed(nlp, replace(point, x=x), value)
             error = jnp.where(held, jnp.abs(errors.c), violation(nlp.is_equality, value.c))
-            # A gain counts only beyond what the remaining violation could explain.
-            by_violation = 2 * jnp.abs(point.y) @ (error + 4 * tolerances.eps * scale.c)
-            gain, away = f - objective - by_violation - noise, largest((x - point.x) / size)
-            allowed = (jnp.where(held, _ROW_ERROR * away, 0.0) + tolerances.eps) * row_size
-            better = jnp.all(error <= allowed) & (gain > best) & (away < 1)
+            move, away = jnp.abs(x - point.x), largest((x - point.x) / size)
+            # A gain counts only beyond what the errors that remain could explain, and only as far
+            # as the slopes bear it out: a model may have more rounding than its terms show.
+            doubt = 2 * jnp.abs(point.y) @ (error + rounding) + 4 * jnp.abs(slope) @ move + noise
+            gain = jnp.fmin(f - objective - doubt, 4 * jnp.abs(errors.gradient) @ move - doubt)
+            allowed = jnp.where(held, _ROW_ERROR * away * row_size, 0.0) + rounding
+            is_valid = jnp.all(error <= allowed) & (away < 10 * jnp.abs(distance))
+            is_level = is_valid & (jnp.abs(f - objective) <= doubt) & (2 * away > jnp.abs(distance))
+            best = select(is_valid & (gain > best.gain), _Trial(gain, x, is_level), best)
             # Newton's step, less what would move along the direction.
             dx, _ = factor.solve(-errors.gradient, -errors.c)
             dx -= direction * (normal @ dx) / (normal @ direction)
             stepped = within_bounds(nlp, x + jnp.where(jnp.isfinite(dx), dx, 0.0))
-            return stepped, jnp.where(better, gain, best), jnp.where(better, x, best_x)
+            return stepped, best._replace(is_level=is_level)
 
-        start = within_bounds(nlp, point.x + distance * direction)
-        _, gain, x = jax.lax.fori_loop(
-            0, _NEWTON_STEPS, newton_step, (start, jnp.zeros_like(f), start)
-        )
-        return gain, x
+        x = within_bounds(nlp, point.x + distance * direction)
+        first = x, _Trial(jnp.zeros_like(f), x, jnp.array(False))
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, first)[1]
 
-    distances = np.outer([1, -1], _DISTANCES).astype(f.dtype).ravel()
-    distance, which = (k.ravel() for k in np.meshgrid(distances, range(len(_INVERSE_ITERATIONS))))
-    directions, normals = _flat_directions(factor, scale, size)
-    gains, ends = jax.vmap(best_gain)(jnp.asarray(distance), directions[which], normals[which])
-    best = jnp.argmax(gains)
-    return Escape(gains[best] > 0, ends[best], largest((ends[best] - point.x) / size))
+    directions, normals = _flat_directions(factor, metric, scale, size)
+    directions, normals = (jnp.vstack([part, -part]) for part in (directions, normals))
+
+    def climb(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
+        ladder, before = carry
+        distances = jnp.asarray(_DISTANCES, f.dtype)[ladder]
+        trials = jax.vmap(jax.vmap(best_trial, (None, 0, 0)), (0, None, None))(distances, directions, normals)
+        # Outwards, a rung counts only if all nearer ones were level.
+        is_near = jnp.cumprod(jnp.vstack([before.is_level, trials.is_level[:-1]]), axis=0) > 0
+        gains = jnp.where(is_near | (ladder == 0), trials.gain, 0.0).ravel()
+        best = jnp.argmax(gains)
+        return ladder + 1, _Trial(gains[best], trials.x.reshape(len(gains), -1)[best], trials.is_level[0])
+
+    def goes_on(carry: tuple[Array, _Trial]) -> Array:
+        ladder, best = carry
+        return (ladder < len(_DISTANCES)) & (best.gain <= 0) & best.is_level.any()
+
+    none = _Trial(jnp.zeros_like(f), point.x, jnp.ones(len(directions), bool))
+    _, best = jax.lax.while_loop(goes_on, climb, (jnp.int32(0), none))
+    return Escape(best.gain > 0, best.x, largest((best.x - point.x) / size))

@@ -10,6 +10,7 @@ from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
+from .poles import Poles
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
 # when they are small. The lengths that judge errors fall at most this far below their first value.
@@ -23,12 +24,14 @@ class RunScales(eqx.Module):
     first_size: Array  # NaN until a point has been measured
     first_terms: Array  # the first scale of f
     first_f: Array
+    poles: Poles
+    c_rounding: Array
 
     @classmethod
     def unknown(cls, nlp: Instance) -> "RunScales":
         x, c = nlp.full(1.0, nlp.layout.variables), nlp.full(1.0, nlp.layout.constraints)
         one = nlp.full(1.0)
-        return cls(x, Scale.plain(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one)
+        return cls(x, Scale.plain(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one, Poles.unknown(nlp), 0 * c)
 
     @property
     def start_size(self) -> Array:
@@ -52,15 +55,20 @@ def measure_scales(
 ) -> tuple[RunScales, ResidualScale]:
     """With `restart`, this point counts as the start from now on."""
     is_first = jnp.isnan(last.first_f)
-    lengths = scaling.natural_lengths(nlp.upper - nlp.lower, x, y, lin, last.first_size)
+    width = nlp.upper - nlp.lower
+    extent = scaling.extent_at(width, x, y, lin)
+    lengths = scaling.natural_lengths(width, extent, y, lin, last.first_size)
     floors = jnp.stack([_LENGTH_MEMORY * last.start_size, last.start_size])
-    bounded = scaling.shortened_at_poles(jnp.maximum(lengths, floors), x, y, lin, last.first_terms)
+    bounded = scaling.shortened_at_poles(
+        jnp.maximum(lengths, floors), extent, y, lin, last.first_terms
+    )
     lengths, step_lengths = jnp.where(is_first, lengths, bounded)
-    scale = scaling.measure_scale(x, y, lin, step_lengths, least_f, typical=True)
+    scale = scaling.measure_scale(extent, y, lin, step_lengths, least_f, typical=True)
     scales = replace(last, lengths=lengths, scale=scale)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))
     anew = replace(scales, first_size=size, first_terms=scale.f, first_f=lin.value.f)
     scales = select(is_first | restart, anew, scales)
     floor = Tolerances.of(x.dtype).eps * jnp.minimum(scales.first_terms, 1.0)
     floor = jnp.maximum(floor, nlp.smoothing)
-    return scales, scaling.measure_residual_scale(x, y, lin, lengths, floor)
+    unit = scaling.measure_residual_scale(x, extent, y, lin, lengths, floor)
+    return replace(scales, c_rounding=unit.c_rounding), unit

@@ -15,7 +15,7 @@ from ..backend.routine import full_precision
 from ..backend.trees import is_floating, is_traced, joined, replace, select, take
 from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
-from ..core.scaling import lengths_at, measure_scale
+from ..core.scaling import extent_at, lengths_at, measure_scale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.system import Factor
@@ -219,8 +219,9 @@ def _factorised(
     nlp, x, y = Instance.of(model, alpha), point.x, point.y
     # Pinned variables take no part in the solve, so they must not set its scales.
     lin = nlp.linearise(x + inset, y).without(pinned)
-    lengths = lengths_at(nlp.upper - nlp.lower, x, y, lin)
-    scale = measure_scale(x, y, lin, lengths, nlp.smoothing, typical=True)
+    extent = extent_at(nlp.upper - nlp.lower, x, y, lin)
+    lengths = lengths_at(nlp.upper - nlp.lower, extent, y, lin)
+    scale = measure_scale(extent, y, lin, lengths, nlp.smoothing, typical=True)
     system = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, point))
     return system, system.factorise(nlp)
 

@@ -28,6 +28,7 @@ class State(eqx.Module):
     last_finite_x: Array
     retreats: Array  # points in a row whose derivatives were not finite
     factor: Factor  # the latest, for the probe
+    metric: Array
 
     @classmethod
     def at(cls, nlp: Instance, x0: Array, radius: ArrayLike, factor: Factor) -> "State":
@@ -45,6 +46,7 @@ class State(eqx.Module):
             last_finite_x=point.x * nan,
             retreats=zero,
             factor=factor,
+            metric=point.x * nan,
         )
 
     def with_status(self, status: ArrayLike) -> "State":
