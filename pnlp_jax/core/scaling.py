@@ -5,6 +5,7 @@ its scale where they compare it, so a change of units leaves their decisions alm
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -20,6 +21,7 @@ _MULTIPLIER_CAP = 100.0
 _WIDEST_RATIO = 1e20  # of two lengths that are known only from their curvatures
 # Along its length, a variable's curvature may change f by about the square of this times its scale.
 _POLE_MARGIN = 3
+_BALANCING_ROUNDS = 8  # each reaches the variables that are one row further from a known one
 
 
 def extent_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:
@@ -65,6 +67,9 @@ def natural_lengths(
         rows=jnp.abs(lin.value.c) + times(slopes, size),
     )
     lengths = jnp.minimum(jnp.where(by_f > least, by_f, jnp.inf), 1 / largest(inverse_lengths))
+    # A slope that is zero but for rounding suggests a length that dwarfs its variable.
+    is_vast = (size > 0) & (Tolerances.of(x.dtype).noise_length * lengths > size)
+    lengths = jnp.where(is_vast & (diagonal(curvatures) == 0) & (f_slopes == 0), jnp.inf, lengths)
     # Where f and its slope vanish, only the ratios of the curvatures are left to go by.
     by_curvature = jnp.sqrt(largest(diagonal(curvatures)) / diagonal(curvatures))
     by_curvature = jnp.where((f_size == 0) & (by_curvature < _WIDEST_RATIO), by_curvature, 1.0)
@@ -93,6 +98,20 @@ def shortened_at_poles(
     known = f_scale + inner(jnp.abs(y), jnp.abs(lin.value.c)) + inner(size, times(curvatures, size))
     limit = _POLE_MARGIN * jnp.sqrt(known / diagonal(curvatures))
     return jnp.where(limit < lengths, limit, lengths)
+
+
+def balanced_lengths(width: Array, x: Array, lin: Linearisation, lengths: Array) -> Array:
+    """The same, but each variable that shows no scale is sized by the other terms of its rows."""
+    slopes, shows = abs(lin.jacobian), (x != 0) | jnp.isfinite(width)
+    shows |= (lin.value.gradient != 0) | (diagonal(lin.hessian) != 0)
+
+    def spread(_: int, known: Array) -> Array:
+        rows = jnp.abs(lin.value.c) + times(slopes, known)
+        inverse = largest(entrywise(lambda a, row: jnp.where(row > 0, a / row, 0.0), slopes, rows=rows))
+        return jnp.where((known == 0) & (inverse > 0), 1 / inverse, known)
+
+    known = jax.lax.fori_loop(0, _BALANCING_ROUNDS, spread, jnp.where(shows, lengths, 0.0))
+    return jnp.where(known > 0, known, lengths)
 
 
 def lengths_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:

@@ -92,8 +92,8 @@ class Tolerances:
 
     @property
     def far_origin(self) -> float:
-        """A variable so many times larger than its reach is measured by that reach [1e3]."""
-        return self.eps**-0.2
+        """A variable so many times larger than its reach is measured by that reach [90]."""
+        return self.eps ** -0.125
 
     @property
     def amplified_noise(self) -> float:

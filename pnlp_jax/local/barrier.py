@@ -37,6 +37,7 @@ class Barrier(eqx.Module):
     has_begun: Array
     solved: Array  # how many barrier problems
     mu_has_fallen: Array  # in this step
+    short_steps: Array
     is_stalled: Array  # the line search can solve this barrier problem no better
     last_tries: Array
     active_gaps: Array  # the latest guess of the active set
@@ -55,6 +56,7 @@ class Barrier(eqx.Module):
             solved=zero,
             mu_has_fallen=no,
             is_stalled=no,
+            short_steps=zero,
             last_tries=zero,
             active_gaps=point.gaps < 0,
         )
@@ -80,6 +82,7 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
     return replace(
         select(is_new, replace(state, point=point, problem=updated, filter=empty), state),
         has_begun=nlp.full(True),
+        short_steps=state.short_steps * ~is_new,
         solved=state.solved + solved,
         mu_has_fallen=solved,
         last_tries=state.last_tries + (solved & ~can_fall),
@@ -95,8 +98,12 @@ def _with_higher_barrier(
     descent = jnp.minimum(scale.slope, scales.first_f - lin.value.f)
     terms = jnp.maximum(largest(point.y * violation(nlp.is_equality, lin.value.c)), descent)
     mu = _LEAST_FIRST_BARRIER * state.first_radius**2 * terms
-    rises = (state.solved == 0) & (mu > _RESCALE_FACTOR * problem.mu)
-    return replace(problem, mu=mu, damping=interior.damping(nlp, point.gaps, scale)), rises
+    is_first = state.solved == 0
+    is_jammed = ~is_first & (state.short_steps >= 5)
+    mu = jnp.where(is_first, mu, jnp.minimum(largest(point.y * violation(nlp.is_equality, lin.value.c)), 0.1 * state.first_radius**2 * scale.slope))
+    rises = (is_first | is_jammed) & (mu > _RESCALE_FACTOR * problem.mu)
+    softness = jnp.where(is_first, mu, problem.softness)
+    return replace(problem, mu=mu, softness=softness, damping=interior.damping(nlp, point.gaps, scale)), rises
 
 
 class Progress(eqx.Module):
@@ -133,7 +140,9 @@ def step(
     is_mu_small = is_last | _is_mu_small(state, active_gaps, scale)
     is_nearly_feasible, is_infeasible = _feasibility(nlp, state, lin.value.c, scale, is_exhausted)
     latest = jnp.where(state.mu_has_fallen, active_gaps, state.active_gaps)
-    return replace(state, **found._asdict(), active_gaps=latest), Progress(
+    fields = found._asdict()
+    short_steps = (state.short_steps + 1) * fields.pop("is_short")
+    return replace(state, **fields, short_steps=short_steps, active_gaps=latest), Progress(
         guess=interior.on_active_set(nlp, found.point, active_gaps),
         should_polish=state.mu_has_fallen & is_nearly_feasible & is_mu_small,
         is_infeasible=state.mu_has_fallen & is_infeasible,

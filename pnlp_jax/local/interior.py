@@ -55,6 +55,7 @@ class InteriorPoint(eqx.Module):
 
 class BarrierProblem(eqx.Module):
     mu: Array
+    softness: Array  # what mu would be if it had only ever fallen. The elasticity goes by this
     elasticity: Array
     damping: Array  # the slope of each gap's cost, for a `mu` of 1
     least_f: Array  # a floor for the scale of f, which may be constant. It falls slower than mu
@@ -98,7 +99,7 @@ def placeholders(nlp: Instance, x: Array) -> tuple[InteriorPoint, BarrierProblem
     """Arrays of the right shapes at x, until `begin` can read the scales there."""
     y, one = nlp.full(0.0, nlp.layout.constraints), nlp.full(1.0)
     gaps = nlp.full(1.0, 2 * len(x) + len(y))
-    problem = BarrierProblem(one, y + 1, 0 * gaps, one, y + 1, one, one, one * nlp.smoothing)
+    problem = BarrierProblem(one, one, y + 1, 0 * gaps, one, y + 1, one, one, one * nlp.smoothing)
     return InteriorPoint(x, y, gaps, 0 * gaps, y), problem
 
 
@@ -117,7 +118,7 @@ def begin(
     mu = _FIRST_BARRIER * radius**2 * jnp.maximum(scale.slope, least)
     gaps = gaps_at(nlp, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * radius * scale.c))
     point = replace(point, gaps=gaps, duals=jnp.where(exists, (mu + nlp.smoothing) / gaps, 0.0))
-    return point, replace(problem, mu=mu, least_f=mu, damping=damping(nlp, gaps, scale))
+    return point, replace(problem, mu=mu, softness=mu, least_f=mu, damping=damping(nlp, gaps, scale))
 
 
 def damping(nlp: Instance, gaps: Array, scale: Scale) -> Array:
@@ -131,7 +132,7 @@ def rescaled(problem: BarrierProblem, scale: Scale, c: Array) -> BarrierProblem:
     """With the units and the elasticity that suit this scale."""
     row_unit = scale.c + jnp.abs(c)
     f_slope = jnp.maximum(scale.slope, problem.least_f + problem.smoothing)
-    elasticity = _ELASTICITY * (problem.mu / f_slope) * (row_unit / f_slope) * row_unit
+    elasticity = _ELASTICITY * (problem.softness / f_slope) * (row_unit / f_slope) * row_unit
     return replace(
         problem, elasticity=elasticity, row_unit=row_unit, f_unit=scale.f, f_slope=f_slope
     )
@@ -186,7 +187,7 @@ def with_lower_barrier(problem: BarrierProblem, scale: Scale) -> BarrierProblem:
     factor = jnp.clip(jnp.sqrt(problem.mu / scale.f), _MOST_DECREASE, _LEAST_DECREASE)
     least = Tolerances.of(scale.x.dtype).least_barrier * scale.f
     mu = jnp.clip(factor * problem.mu, least, problem.mu)
-    return replace(problem, mu=mu, least_f=problem.least_f * (mu / problem.mu / _LEAST_DECREASE))
+    return replace(problem, mu=mu, softness=jnp.minimum(problem.softness, mu), least_f=problem.least_f * (mu / problem.mu / _LEAST_DECREASE))
 
 
 class Equations(eqx.Module):

@@ -27,6 +27,7 @@ class SearchResult(NamedTuple):
     point: InteriorPoint
     filter: Filter
     radius: Array
+    is_short: Array
     is_stalled: Array  # this barrier problem can be solved no better
 
 
@@ -133,6 +134,7 @@ def search(
         select(is_blocked & ~is_feasible, restored, moved),
         select(end.by_armijo, kept, kept.with_pair(test.margins)),
         jnp.where(grows, _RADIUS_GROWTH * radius, radius),
+        to_boundary < 0.1,
         is_feasible & (is_blocked | gains_nothing),
     )
 

@@ -182,6 +182,7 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
     state = replace(
         state.with_status(jnp.where(escape.exists, RUNNING, Status.SUCCESS)),
         is_polishing=nlp.full(False),
+        last_shift=nlp.full(0.0),
         barrier=Barrier.at(nlp, x, _ESCAPE_RADIUS * escape.distance),
     )
     return _with_next_action(nlp, search, state)
@@ -195,7 +196,7 @@ def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     """
     state, count, x0 = search.state, search.restarts, search.guess
     direction = nlp.broadcast(np.random.default_rng(0).uniform(0.5, 1.5, len(x0)).astype(x0.dtype))
-    move = direction * jnp.nan_to_num(state.scales.first_size, nan=1.0) * (1 + count // 2)
+    move = direction * state.scales.balanced * (1 + count // 2)
     fresh = State.at(nlp, jnp.where(count % 2 == 0, x0 + move, x0 - move), 1.0, state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
     return replace(search, state=fresh, first=search.result, restarts=count + 1)

@@ -35,6 +35,7 @@ class Polish(eqx.Module):
     point: Iterate
     last_step: Array
     last_length: Array  # of that step
+    last_share: Array
     last_curvature: Array  # along it, at its start
     most_shift: Array
     failures: Array  # steps that did not shrink
@@ -46,7 +47,7 @@ class Polish(eqx.Module):
     def at(cls, point: Iterate) -> "Polish":
         zero = jnp.zeros(point.x.shape[1:], jnp.int32)
         inf = jnp.full(zero.shape, jnp.inf, point.x.dtype)
-        return cls(point, jnp.zeros_like(point.x), inf, inf, inf, zero, zero, -inf, zero > 0)
+        return cls(point, jnp.zeros_like(point.x), inf, inf, inf, inf, zero, zero, -inf, zero > 0)
 
 
 def _bend(nlp: Instance, state: Polish, lin: Linearisation, scale: Scale) -> Array:
@@ -131,8 +132,8 @@ def step(
     moved = replace(moved, x=jnp.where(stays, point.x, moved.x))
     moved = smoothing.off_bounds(nlp, poles.after_step(nlp, point, moved, dx, scale.x))
 
-    before = certificate.error_in_x(state.last_step, unit, poles.distances(nlp, point.x - state.last_step))
-    before = jnp.where(jnp.isinf(state.last_length), jnp.inf, jnp.where(poles.repel.any(0), state.last_length, before))
+    share = certificate.error_in_x(dx, replace(unit, x=jnp.inf), poles.distances(nlp, point.x))
+    before = jnp.maximum(certificate.error_in_x(state.last_step, unit, jnp.inf), state.last_share)
     shrinks = length < _SHRINKS * before
     slow_steps = state.slow_steps + (shrinks & (length > _SHRINKS_FAST * before))
 
@@ -158,5 +159,5 @@ def step(
     is_settled &= ~is_damped & ~is_dropped
     is_settled &= ~certificate.falls_further(nlp, point, lin.value, dx, unit, is_settled)
     failures = state.failures + (~shrinks & ~is_damped)
-    stepped = Polish(moved, dx, jnp.where(is_damped, jnp.inf, length), curvature, most_shift, failures, slow_steps, jnp.where(is_settled, most_bend, -jnp.inf), state.needs_probe)
+    stepped = Polish(moved, dx, length, jnp.where(is_damped, jnp.inf, share), curvature, most_shift, failures, slow_steps, jnp.where(is_settled, most_bend, -jnp.inf), state.needs_probe)
     return stepped, (stepped.failures > _MAX_FAILURES) | ~jnp.all(jnp.abs(dx) <= longest, axis=0)

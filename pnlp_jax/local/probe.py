@@ -19,7 +19,7 @@ from .active_set import Outcome, violation, within_bounds
 # As shares of the size of x. The second ladder is for directions that the first has found level.
 _DISTANCES = 0.1 * 30.0 ** np.array([[0, -1, -2, -3, -4], [1, 2, 3, 4, 5]])
 _INVERSE_ITERATIONS = (10, 10, 1, 1)  # for each direction: many leave only the flattest modes
-_NEWTON_STEPS = 4  # from each trial point
+_DESCENDS = (0, 0, 1, 1, 0, 0)  # which steps from a trial point lower f, besides restoring the rows
 _ROW_ERROR = 1e-6  # that an active row may keep, for each unit of distance
 
 
@@ -95,14 +95,14 @@ def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, c_rounding
             is_level = is_valid & (jnp.abs(f - objective) <= doubt) & (2 * away > jnp.abs(distance))
             best = select(is_valid & (gain > best.gain), _Trial(gain, x, is_level), best)
             # Newton's step, less what would move along the direction.
-            dx, _ = factor.solve(-errors.gradient, -errors.c)
+            dx, _ = factor.solve(-errors.gradient * jnp.asarray(_DESCENDS, f.dtype)[k], -errors.c)
             dx -= direction * (normal @ dx) / (normal @ direction)
             stepped = within_bounds(nlp, x + jnp.where(jnp.isfinite(dx), dx, 0.0))
             return stepped, best._replace(is_level=is_level)
 
         x = within_bounds(nlp, point.x + distance * direction)
         first = x, _Trial(jnp.zeros_like(f), x, jnp.array(False))
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, first)[1]
+        return jax.lax.fori_loop(0, len(_DESCENDS), newton_step, first)[1]
 
     directions, normals = _flat_directions(factor, metric, scale, size)
     directions, normals = (jnp.vstack([part, -part]) for part in (directions, normals))

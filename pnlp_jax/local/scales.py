@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.control import in_lanes
 from ..backend.trees import replace, select
 from ..core import scaling
 from ..core.scaling import ResidualScale, Scale
@@ -26,12 +27,13 @@ class RunScales(eqx.Module):
     first_f: Array
     poles: Poles
     c_rounding: Array
+    balanced: Array
 
     @classmethod
     def unknown(cls, nlp: Instance) -> "RunScales":
         x, c = nlp.full(1.0, nlp.layout.variables), nlp.full(1.0, nlp.layout.constraints)
         one = nlp.full(1.0)
-        return cls(x, Scale.plain(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one, Poles.unknown(nlp), 0 * c)
+        return cls(x, Scale.plain(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one, Poles.unknown(nlp), 0 * c, x)
 
     @property
     def start_size(self) -> Array:
@@ -66,6 +68,8 @@ def measure_scales(
     scale = scaling.measure_scale(extent, y, lin, step_lengths, least_f, typical=True)
     scales = replace(last, lengths=lengths, scale=scale)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))
+    balanced = in_lanes(is_first, lambda _: scaling.balanced_lengths(width, x, lin, size), last.balanced)
+    scales = replace(scales, balanced=balanced)
     anew = replace(scales, first_size=size, first_terms=scale.f, first_f=lin.value.f)
     scales = select(is_first | restart, anew, scales)
     floor = Tolerances.of(x.dtype).eps * jnp.minimum(scales.first_terms, 1.0)
