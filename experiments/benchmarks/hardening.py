@@ -9,6 +9,7 @@ not the global one) or "WRONG". Data are arrays, so each family compiles once.
 
 import itertools
 import sys
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -29,15 +30,23 @@ from experiments.shared.report import print_header, print_row
 
 
 class _Scaled(eqx.Module):
-    """``unit * function(data, u / u_unit, alpha)``."""
+    """``unit * function(data, u / u_unit - origin, alpha)``."""
 
     function: object = eqx.field(static=True)
     data: tuple
     u_unit: np.ndarray
     unit: np.ndarray
+    origin: np.ndarray | float = 0.0
 
     def __call__(self, u, alpha):
-        return self.unit * self.function(self.data, u / self.u_unit, alpha)
+        return self.unit * self.function(self.data, u / self.u_unit - self.origin, alpha)
+
+
+def _origin(seed, is_far, count=2):
+    """Each variable's, in its own units: one or all of them lie up to 1e8 away."""
+    random = np.random.default_rng([seed, 1])
+    is_offset = is_far & ((np.arange(count) == seed % 4) | (seed % 4 >= count))
+    return is_offset * random.choice([-1, 1], count) * 10 ** random.uniform(3, 8, count)
 
 
 def _wiggle(data, v, t):
@@ -48,7 +57,7 @@ def _limits(data, v, t):
     return v[0] - data[1]
 
 
-def check_curve(seed):
+def check_curve(seed, is_far=False):
     """The critical set is the graph t = p(v), up to a limit on v that is stated three times, so
     each slice is known from the roots of p - t."""
     random = np.random.default_rng(seed)
@@ -57,17 +66,18 @@ def check_curve(seed):
     heights = np.polyval(p, [*turns, limit])
     interval = heights.min() - 0.1, heights.max() + 0.1
     u_unit, data = units(random, seed, 2), (np.polyint(p), limit + np.array([0, 0, 0.1]))
+    origin = _origin(seed, is_far)
     problem = pn.Problem(
-        _Scaled(_wiggle, data, u_unit, units(random, seed)),
-        _Scaled(_limits, data, u_unit, units(random, seed, 3)),
+        _Scaled(_wiggle, data, u_unit, units(random, seed), origin),
+        _Scaled(_limits, data, u_unit, units(random, seed, 3), origin),
     )
-    curve = pn.trace(problem, -1.5 * u_unit, interval[0] + 0.05, interval)
+    curve = pn.trace(problem, (origin - 1.5) * u_unit, interval[0] + 0.05, interval)
     if not curve.success:
         return "reported"
     for t in np.append(random.uniform(*interval, 3), (heights[:3] + heights[1:4]) / 2):
         roots = np.roots(np.polysub(p, [t]))
         expected = np.sort([*roots.real[(roots.imag == 0) & (roots.real < limit)], limit])
-        found = np.sort(np.asarray(curve.at(t).u)[:, 0] / u_unit[0])
+        found = np.sort(np.asarray(curve.at(t).u)[:, 0] / u_unit[0] - origin[0])
         if np.abs(heights - t).min() < 1e-11:
             # This close to a fold, `at` gives the fold for the roots beside it.
             gaps = np.abs(found[:, None] - expected)
@@ -168,18 +178,18 @@ def enumerate_qp(data, alphas):
     return answers
 
 
-def check_atlas(seed):
-    random = np.random.default_rng(seed)
+def check_atlas(seed, is_far=False):
+    random, origin = np.random.default_rng(seed), _origin(seed, is_far)
     data, u_unit = random_qp(random, 2), units(random, seed, 2)
     problem = pn.Problem(
-        _Scaled(_qp_cost, data, u_unit, units(random, seed)),
-        _Scaled(_qp_rows, data, u_unit, units(random, seed, 5)),
+        _Scaled(_qp_cost, data, u_unit, units(random, seed), origin),
+        _Scaled(_qp_rows, data, u_unit, units(random, seed, 5), origin),
     )
-    mapped = pn.atlas(problem, u_unit / 10, [0.0, 0.0], ([-1, -1], [1, 1]))
+    mapped = pn.atlas(problem, (origin + 0.1) * u_unit, [0.0, 0.0], ([-1, -1], [1, 1]))
     if not mapped.success:
         return "reported"
     alphas = random.uniform(-1, 1, (4096, 2))
-    expected, found = enumerate_qp(data, alphas), np.asarray(mapped(alphas).u) / u_unit
+    expected, found = enumerate_qp(data, alphas), np.asarray(mapped(alphas).u) / u_unit - origin
     area = sum(region.volume for region in mapped.regions)
     covered = abs(area - 4 * np.isfinite(expected[:, 0]).mean()) < 0.15  # five standard errors
     return (
@@ -234,29 +244,38 @@ class _Game(eqx.Module):
     target: np.ndarray
     y_unit: np.ndarray
     units: tuple
+    origin: np.ndarray  # of x and y
+
+    def own(self, x, y):
+        return x - self.origin[:1], y / self.y_unit - self.origin[1:]
 
     def F(self, x, y):
-        return self.units[0] * jnp.sum((jnp.append(x, y / self.y_unit) - self.target) ** 2)
+        return self.units[0] * jnp.sum((jnp.concatenate(self.own(x, y)) - self.target) ** 2)
+
+    def G(self, x, y):
+        return self.own(x, y)[0] ** 2 - 4
 
     def f(self, x, y):
-        return self.units[1] * _qp_cost(self.data, y / self.y_unit, x)
+        return self.units[1] * _qp_cost(self.data, *self.own(x, y)[::-1])
 
     def g(self, x, y):
-        return self.units[2] * _qp_rows(self.data, y / self.y_unit, x)
+        return self.units[2] * _qp_rows(self.data, *self.own(x, y)[::-1])
 
 
-def check_bilevel(seed):
-    random = np.random.default_rng(seed)
+def check_bilevel(seed, is_far=False):
+    random, origin = np.random.default_rng(seed), _origin(seed, is_far, 3)
     scales = units(random, seed), units(random, seed), units(random, seed, 5)
-    game = _Game(random_qp(random, 1), 2 * random.normal(size=3), units(random, seed, 2), scales)
-    bilevel = pn.Bilevel(game.F, game.f, G=lambda x, y: x**2 - 4, g=game.g)
-    solution = pn.solve_bilevel(bilevel, [0.1], game.y_unit / 10)
+    data = random_qp(random, 1), 2 * random.normal(size=3), units(random, seed, 2)
+    game = _Game(*data, scales, origin)
+    bilevel = pn.Bilevel(game.F, game.f, G=game.G, g=game.g)
+    solution = pn.solve_bilevel(bilevel, origin[:1] + 0.1, (origin[1:] + 0.1) * game.y_unit)
     if not solution.success:
         return "reported"
-    x, y = np.asarray(solution.x), np.asarray(solution.y) / game.y_unit
-    if abs(x[0]) > 2 + 1e-7 or not any(
+    x, y = map(np.asarray, game.own(solution.x, solution.y))
+    edge = 1e-8 + 1e-15 * np.abs(origin).max()
+    if abs(x[0]) > 2 + 10 * edge or not any(
         np.allclose(y, answer, atol=1e-5)  # x may lie on the edge of the follower's feasibility
-        for answer in enumerate_qp(game.data, x + np.array([[-1e-8], [0], [1e-8]]))
+        for answer in enumerate_qp(game.data, x + np.array([[-edge], [0], [edge]]))
     ):
         return "WRONG"
     grid = np.linspace(-2, 2, 20001)[:, None]
@@ -276,6 +295,9 @@ CHECKS = {
     "atlas": check_atlas,
     "moving": check_moving,
     "bilevel": check_bilevel,
+    "far_curve": partial(check_curve, is_far=True),
+    "far_atlas": partial(check_atlas, is_far=True),
+    "far_bilevel": partial(check_bilevel, is_far=True),
 }
 # What each check tries, and on how many problems by default.
 ROWS = {

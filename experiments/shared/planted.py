@@ -24,6 +24,7 @@ class Planted(NamedTuple):
     guess: np.ndarray  # of z
     reach: np.ndarray  # how far each entry of the answer can move, with the same active set
     allowed: np.ndarray  # the error in z, apart from the rounding of u
+    condition: float = 1.0  # of the Hessian, which multiplies the rounding of derivatives
     is_signed: bool = True  # else the mirror image of each entry is an answer too
 
 
@@ -40,7 +41,7 @@ class Draws:
         return self.random.uniform(size=shape or None) < share
 
     def frame(self, offsets=0.0):
-        """Two seeds in three have other units. Half of the variables get `offsets` of such powers."""
+        """Two seeds in three have other units. Origins lie up to 10**offsets units away."""
         spread = 4 * (self.seed % 3 > 0)
         unit, f_unit = self.powers(-spread, spread, N), self.powers(-spread, spread)
         is_offset = self.some(0.5 if self.seed % 5 else 1.0, N) * (offsets > 0)
@@ -174,7 +175,7 @@ def valleys(draws: Draws) -> Planted:
     a |= {"z": random.uniform(-2, 2, N), "noise": left[:, -1] * least * draws.some(0.5)}
     allowed = np.full(N, draws.accuracy + 30 * draws.eps / least)
     guess = a["z"] + 0.3 * random.normal(size=N)
-    return Planted(pn.Problem(_misfit), a, guess, np.full(N, 0.3), allowed)
+    return Planted(pn.Problem(_misfit), a, guess, np.full(N, 0.3), allowed, least**-2)
 
 
 def _quadratic_form(u, a):
@@ -294,12 +295,15 @@ class Trial:
         slope = np.asarray(slope, float) / a["unit"]
         if not self.planted.is_signed:
             slope *= np.sign(_z(np.asarray(solution.u), a))
-        return "right" if np.all(np.abs(slope - change) <= 10 * self._allowed(a)) else "WRONG"
+        allowed = 10 * (self._allowed(a) + self.draws.eps * self.planted.condition)
+        return "right" if np.all(np.abs(slope - change) <= allowed) else "WRONG"
 
     def errors(self, solution, alpha) -> np.ndarray:
         """Of each variable, as multiples of what is allowed."""
         z = _z(np.asarray(solution.u, float), alpha)
-        return np.abs((z if self.planted.is_signed else np.abs(z)) - alpha["z"]) / self._allowed(alpha)
+        return np.abs((z if self.planted.is_signed else np.abs(z)) - alpha["z"]) / self._allowed(
+            alpha
+        )
 
     def judge(self, solution, alpha) -> str:
         if not solution.success:

@@ -333,7 +333,9 @@ def watch_gradients(system: System, sheet: Sheet, local: Local, labels: Array) -
 def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
     """The size of the terms in each watched function, to which its noise is proportional."""
     x, y, _, _, alpha = system.unscaled(local.w)
-    unit = measure_residual_scale(x, x, y, local.lin, system.lengths, _drift(system, local), jnp.inf)
+    unit = measure_residual_scale(
+        x, x, y, local.lin, system.lengths, _drift(system, local), jnp.inf
+    )
     offset = 1 + jnp.abs(alpha) / system.alpha_scale
     by_alpha = abs(local.c_rows) @ jnp.pad(offset, (local.errors.size, 0))
     gaps = unit.c / system.c_scale + by_alpha

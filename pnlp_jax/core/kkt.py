@@ -65,7 +65,9 @@ class NewtonSystem(eqx.Module):
         regularised_dual = jnp.maximum(dual_diagonal, tolerances.dual_regularisation * schur)
         from_rows = transpose_times(squares, 1 / regularised_dual) * (from_hessian + plain)
         # A variable that is far lighter than the typical one must not drown in its own shift.
-        own = from_hessian + times(abs(lin.hessian), x_unit) ** 2 + abs(lin.value.gradient) / scale.x
+        own = (
+            from_hessian + times(abs(lin.hessian), x_unit) ** 2 + abs(lin.value.gradient) / scale.x
+        )
         own += transpose_times(squares, 1 / (schur + dual_diagonal)) * (from_hessian + plain)
         metric = jnp.where((own > tolerances.eps**2 * plain), jnp.minimum(own, plain), plain)
         x_unit = jnp.where(weights.pinned, scale.x, 1 / jnp.sqrt(from_hessian + metric))

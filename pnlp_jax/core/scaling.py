@@ -107,7 +107,9 @@ def balanced_lengths(width: Array, x: Array, lin: Linearisation, lengths: Array)
 
     def spread(_: int, known: Array) -> Array:
         rows = jnp.abs(lin.value.c) + times(slopes, known)
-        inverse = largest(entrywise(lambda a, row: jnp.where(row > 0, a / row, 0.0), slopes, rows=rows))
+        inverse = largest(
+            entrywise(lambda a, row: jnp.where(row > 0, a / row, 0.0), slopes, rows=rows)
+        )
         return jnp.where((known == 0) & (inverse > 0), 1 / inverse, known)
 
     known = jax.lax.fori_loop(0, _BALANCING_ROUNDS, spread, jnp.where(shows, lengths, 0.0))
@@ -143,7 +145,8 @@ class ResidualScale(eqx.Module):
     x: Array
     c: Array
     gradient: Array  # of the Lagrangian
-    y: Array  # the multiplier that moves some row of the gradient by that row's own unit
+    z: Array  # the force that moves a variable by its own unit
+    y: Array  # the multiplier that exerts such a force on some variable
     cancellation: Array  # the rounding of the multipliers' terms in the gradient
     # What the rounding of x leaves in each of them.
     x_rounding: Array
@@ -207,14 +210,18 @@ def measure_residual_scale(
     terms = of_objective + jnp.minimum(of_multipliers, cap / size)
     whole = _positive(jnp.maximum(largest(terms * size), least_f))
     gradient = terms + tolerances.term_floor * whole / size
+    # A force that is slight beside the whole may still move a light variable far.
+    is_curved = jnp.abs(diagonal(lin.hessian)) * size * size > tolerances.eps**1.25 * whole
+    force = jnp.where(is_curved, terms, gradient)
     rows = jnp.maximum(jnp.minimum(times(abs(lin.jacobian), size), cap / jnp.abs(y)), tiny)
-    influence = largest(entrywise(jnp.multiply, lin.jacobian, columns=1 / gradient), axis=1)
+    influence = largest(entrywise(jnp.multiply, lin.jacobian, columns=1 / force), axis=1)
     influence = jnp.maximum(influence, tiny)
     rounding = tolerances.last_digits * jnp.abs(x)
     return ResidualScale(
         size,
         rows,
         gradient,
+        force,
         1 / influence,
         tolerances.eps * of_multipliers,
         rounding,

@@ -93,7 +93,7 @@ class Tolerances:
     @property
     def far_origin(self) -> float:
         """A variable so many times larger than its reach is measured by that reach [90]."""
-        return self.eps ** -0.125
+        return self.eps**-0.125
 
     @property
     def amplified_noise(self) -> float:

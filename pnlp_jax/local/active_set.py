@@ -78,7 +78,7 @@ def update_working_set(nlp: Instance, point: Iterate, unit: ResidualScale | None
     if unit is not None:
         # With smoothing no multiplier is negligible: where f is flat, the barrier decides.
         weak_y = tolerances.weak_multiplier * unit.y * (nlp.smoothing == 0)
-        weak_z = tolerances.weak_multiplier * unit.gradient
+        weak_z = tolerances.weak_multiplier * unit.z + unit.gradient_rounding
         margin = tolerances.rounding * unit.x + unit.x_rounding
     lower, upper = nlp.lower, nlp.upper
     active = nlp.is_equality | (point.active & (point.y > weak_y))
@@ -105,6 +105,14 @@ def with_right_signs(nlp: Instance, point: Iterate) -> Iterate:
     return replace(point, z=jnp.where(is_wrong, 0.0, point.z))
 
 
+def has_wrong_signs(nlp: Instance, point: Iterate, unit: ResidualScale) -> Array:
+    """Whether some multiplier of an inequality is negative by more than its uncertainty."""
+    weak = Tolerances.of(point.x.dtype).weak_multiplier
+    rows = ~nlp.is_equality & (point.y < -weak * unit.y)
+    bounds = ~nlp.fixed & (point.side * point.z < -weak * unit.z - unit.gradient_rounding)
+    return jnp.any(rows, axis=0) | jnp.any(bounds, axis=0)
+
+
 def after_step(point: Iterate, lin: Linearisation, dx: Array, dy: Array) -> Iterate:
     """With the bounds' multipliers that the linearisation predicts."""
     gradient = lin.value.gradient + times(lin.hessian, dx) + transpose_times(lin.jacobian, dy)
@@ -118,7 +126,7 @@ def strictly_complementary(nlp: Instance, point: Iterate, unit: ResidualScale) -
     rows = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
     bounds = (point.side != 0) & ~nlp.fixed
     weak_rows = rows & ~(point.y > weak * unit.y)
-    weak_bounds = bounds & ~(point.side * point.z > weak * unit.gradient)
+    weak_bounds = bounds & ~(point.side * point.z > weak * unit.z)
     return ~jnp.any(weak_rows, axis=0) & ~jnp.any(weak_bounds, axis=0)
 
 

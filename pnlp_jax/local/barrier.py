@@ -8,12 +8,12 @@ from ..backend.trees import joined, replace, select
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
-from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import interior, line_search
 from .acceptance import Filter
 from .active_set import Iterate, violation
+from .inertia import NewtonStep
 from .interior import BarrierProblem, InteriorPoint
 from .scales import RunScales
 
@@ -25,6 +25,7 @@ _LAST_TRIES = 4  # of an active set, once mu is at its floor
 # The terms y * violation, or the fall of f towards a distant solution, can dwarf the slope of f at
 # the guess. If the first mu is below this share of them, each step ends on one more bound.
 _LEAST_FIRST_BARRIER = 1e-2
+_JAMMED, _MOST_LATER_BARRIER = 5, 0.1  # short steps in a row, and the share of f's slope after them
 _RESCALE_FACTOR = 10.0  # by which a scale must grow before the barrier problem follows it
 
 
@@ -37,7 +38,7 @@ class Barrier(eqx.Module):
     has_begun: Array
     solved: Array  # how many barrier problems
     mu_has_fallen: Array  # in this step
-    short_steps: Array
+    short_steps: Array  # in a row
     is_stalled: Array  # the line search can solve this barrier problem no better
     last_tries: Array
     active_gaps: Array  # the latest guess of the active set
@@ -73,7 +74,7 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
     updated = select(solved, lower, select(rises, higher, problem))
     first = interior.begin(nlp, point.x, c, scale, state.first_radius)
     point, updated = select(state.has_begun, (point, updated), first)
-    updated = interior.rescaled(updated, scale, c)
+    updated = interior.rescaled(updated, scale, c, scales.unit.c_rounding)
     # If the penalty did not grow with the slope of f, the violation could grow without limit.
     is_steeper = updated.f_slope > _RESCALE_FACTOR * problem.f_slope
     is_new = ~state.has_begun | solved | rises | is_steeper
@@ -92,18 +93,23 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
 def _with_higher_barrier(
     nlp: Instance, state: Barrier, lin: Linearisation, scales: RunScales
 ) -> tuple[BarrierProblem, Array]:
-    """The first barrier problem with the mu that this point calls for, and whether to take it."""
-    point, problem, scale = state.point, state.problem, scales.scale
+    """The barrier problem with the mu that this point calls for, and whether to take it.
+
+    That is for the first problem, and for a later one whose steps jam at the boundary.
+    """
+    point, problem, scale, is_first = state.point, state.problem, scales.scale, state.solved == 0
+    strain = largest(point.y * violation(nlp.is_equality, lin.value.c))
     # The slope counts only as far as f has fallen. Else a large mu would raise f, and so itself.
     descent = jnp.minimum(scale.slope, scales.first_f - lin.value.f)
-    terms = jnp.maximum(largest(point.y * violation(nlp.is_equality, lin.value.c)), descent)
-    mu = _LEAST_FIRST_BARRIER * state.first_radius**2 * terms
-    is_first = state.solved == 0
-    is_jammed = ~is_first & (state.short_steps >= 5)
-    mu = jnp.where(is_first, mu, jnp.minimum(largest(point.y * violation(nlp.is_equality, lin.value.c)), 0.1 * state.first_radius**2 * scale.slope))
-    rises = (is_first | is_jammed) & (mu > _RESCALE_FACTOR * problem.mu)
-    softness = jnp.where(is_first, mu, problem.softness)
-    return replace(problem, mu=mu, softness=softness, damping=interior.damping(nlp, point.gaps, scale)), rises
+    first = _LEAST_FIRST_BARRIER * jnp.maximum(strain, descent)
+    later = jnp.minimum(strain, _MOST_LATER_BARRIER * scale.slope)
+    mu = state.first_radius**2 * jnp.where(is_first, first, later)
+    rises = (is_first | (state.short_steps >= _JAMMED)) & (mu > _RESCALE_FACTOR * problem.mu)
+    softness, damping = (
+        jnp.where(is_first, mu, problem.softness),
+        interior.damping(nlp, point.gaps, scale),
+    )
+    return replace(problem, mu=mu, softness=softness, damping=damping), rises
 
 
 class Progress(eqx.Module):
@@ -117,32 +123,37 @@ def step(
     nlp: Instance,
     state: Barrier,
     lin: Linearisation,
-    scale: Scale,
-    unit: ResidualScale,
-    factor: Factor,
-    solution: tuple[Array, Array],
+    scales: RunScales,
+    newton: NewtonStep,
     live: Array,
-    repel: Array,
 ) -> tuple[Barrier, Progress]:
     """Search along the Newton direction, and say what the barrier problems have shown so far."""
-    problem, point = state.problem, state.point
-    direction = interior.direction(nlp, problem, point, *solution)
+    problem, point, scale, repel = state.problem, state.point, scales.scale, scales.poles.repel
+    direction = interior.direction(nlp, problem, point, *newton.solution[:2])
     found = line_search.search(
-        nlp, problem, point, direction, lin, scale, factor, state.filter, state.radius, live
+        nlp,
+        problem,
+        point,
+        direction,
+        lin,
+        scale,
+        newton.factor,
+        state.filter,
+        state.radius,
+        state.short_steps,
+        live,
     )
     is_last, is_exhausted = state.last_tries > 0, state.last_tries > _LAST_TRIES
     active_gaps = jnp.where(
         is_last,
-        interior.small_gaps(nlp, found.point, unit),
+        interior.small_gaps(nlp, found.point, scales.unit),
         interior.closing_gaps(nlp, point, direction),
     )
     active_gaps &= ~joined([repel, repel, nlp.full(False, len(point.y))])
     is_mu_small = is_last | _is_mu_small(state, active_gaps, scale)
     is_nearly_feasible, is_infeasible = _feasibility(nlp, state, lin.value.c, scale, is_exhausted)
     latest = jnp.where(state.mu_has_fallen, active_gaps, state.active_gaps)
-    fields = found._asdict()
-    short_steps = (state.short_steps + 1) * fields.pop("is_short")
-    return replace(state, **fields, short_steps=short_steps, active_gaps=latest), Progress(
+    return replace(state, **found._asdict(), active_gaps=latest), Progress(
         guess=interior.on_active_set(nlp, found.point, active_gaps),
         should_polish=state.mu_has_fallen & is_nearly_feasible & is_mu_small,
         is_infeasible=state.mu_has_fallen & is_infeasible,

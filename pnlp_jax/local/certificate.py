@@ -1,7 +1,13 @@
-"""The test that decides success. Every solver of minimisers ends with it."""
+"""The test that decides success. Every solver of minimisers ends with it.
+
+A small residual is not enough: in a long valley, or beside a far larger term, it says little of x.
+So Newton's correction must be negligible too, in each variable and in f.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..backend.control import in_lanes
 from ..backend.trees import replace, select
@@ -13,7 +19,54 @@ from ..model.linearisation import Evaluation
 from . import smoothing
 from .active_set import Iterate, within_bounds
 
-_BEYOND = 64  # corrections
+_BEYOND = 64  # corrections: see `_falls_further`
+
+
+class Evidence(NamedTuple):
+    """What a solver knows of its point."""
+
+    point: Iterate
+    value: Evaluation
+    residual: Array  # see `kkt_residual`
+    correction: Array  # Newton's latest, of x
+    error: Array  # in x, as far as the solver's corrections bound it: see `error_in_x`
+
+
+def is_solution(
+    nlp: Instance, evidence: Evidence, unit: ResidualScale, tol: ArrayLike, wanted: Array
+) -> Array:
+    """Whether the point is a KKT point within `tol`, in the `wanted` lanes."""
+    passes = wanted & (evidence.residual <= tol) & (evidence.error <= tol)
+    return passes if nlp.is_quadratic else passes & ~_falls_further(nlp, evidence, unit, passes)
+
+
+def error_in_x(dx: Array, unit: ResidualScale) -> Array:
+    """The largest relative change of a variable, beyond that variable's own rounding."""
+    return relative_change(dx, unit.x_rounding, unit.x)
+
+
+def relative_change(change: Array, rounding: Array, size: Array) -> Array:
+    excess = jnp.maximum(jnp.abs(change) - rounding, 0.0)
+    return largest(jnp.where(excess == 0, 0.0, excess / size))
+
+
+def _falls_further(nlp: Instance, evidence: Evidence, unit: ResidualScale, wanted: Array) -> Array:
+    """Whether f is still in error, though the correction is negligible beside x.
+
+    That is so at a pole, where Newton's decrement is not negligible beside f. Nor is it where f is
+    zero at the answer, but there the Lagrangian rises again within a few corrections.
+    """
+    point, value, _, dx, _ = evidence
+    decrement = -inner(smoothing.smoothed(nlp, point, value).gradient, dx)
+    size = jnp.abs(value.f) + inner(jnp.abs(point.y), unit.c) + nlp.smoothing
+
+    def has_fallen(_: Array) -> Array:
+        f, c = nlp.values(within_bounds(nlp, point.x + _BEYOND * dx))
+        fall = value.f - f + inner(point.y, value.c - c)
+        return (fall > decrement) & (fall < _BEYOND * decrement)
+
+    is_large = decrement > Tolerances.of(nlp.dtype).residual * size
+    return in_lanes(wanted & is_large, has_fallen, nlp.full(False))
 
 
 def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale) -> Array:
@@ -50,37 +103,6 @@ def _with_rounding(unit: ResidualScale) -> ResidualScale:
         c=unit.c + weight * unit.c_rounding,
         gradient=unit.gradient + weight * unit.gradient_rounding,
     )
-
-
-def error_in_x(dx: Array, unit: ResidualScale, to_pole: Array) -> Array:
-    """The largest entry of Newton's correction, relative to its variable and beyond its rounding.
-
-    Beside a pole a variable matters by its distance from that, however short.
-    """
-    excess = jnp.maximum(jnp.abs(dx) - unit.x_rounding, 0.0)
-    return largest(jnp.where(excess == 0, 0.0, excess / jnp.minimum(unit.x, to_pole)))
-
-
-def falls_further(
-    nlp: Instance, point: Iterate, value: Evaluation, dx: Array, unit: ResidualScale, wanted: Array
-) -> Array:
-    """Whether f is still in error, though the correction dx is negligible beside x.
-
-    That is so at a pole, where Newton's decrement is not negligible beside f. Nor is it where f is
-    zero at the answer, but there the Lagrangian rises again within a few times dx.
-    """
-    if nlp.is_quadratic:
-        return nlp.full(False)
-    decrement = -inner(smoothing.smoothed(nlp, point, value).gradient, dx)
-    size = jnp.abs(value.f) + inner(jnp.abs(point.y), unit.c) + nlp.smoothing
-
-    def has_fallen(_: Array) -> Array:
-        f, c = nlp.values(within_bounds(nlp, point.x + _BEYOND * dx))
-        fall = value.f - f + inner(point.y, value.c - c)
-        return (fall > decrement) & (fall < _BEYOND * decrement)
-
-    is_large = decrement > Tolerances.of(nlp.dtype).residual * size
-    return in_lanes(wanted & is_large, has_fallen, nlp.full(False))
 
 
 def _with_barrier(

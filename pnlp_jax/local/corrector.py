@@ -22,7 +22,7 @@ from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
 from . import active_set, smoothing
 from .active_set import Iterate, Outcome
-from .certificate import error_in_x, falls_further, kkt_residual
+from .certificate import Evidence, error_in_x, is_solution, kkt_residual, relative_change
 from .subproblem import QPStep, solve_subproblem
 
 _CHORD_STEPS = 4  # the most evaluations for each factorisation
@@ -89,17 +89,21 @@ def correct(
 
     # The first-order test.
     residual = kkt_residual(nlp, end, last.value, unit)
-    to_bound = jnp.inf if nlp.is_quadratic else jnp.minimum(end.x - nlp.lower, nlp.upper - end.x)
-    error, size = error_in_x(last.dx, unit, to_bound), largest((newton.start.x + newton.dx - point.x) / unit.x)
-    if not nlp.is_quadratic:
-        moves = jnp.maximum(jnp.abs(times(lin.jacobian, last.dx)) - unit.c_rounding, 0.0)
-        error = jnp.maximum(error, largest(jnp.where(end.active | (moves == 0), 0.0, moves / last.value.c)))
-    verified = is_settled & _has_converged(error, size, residual, tol)
+    error, size = (
+        _error(nlp, end, last, lin, unit),
+        largest((newton.start.x + newton.dx - point.x) / unit.x),
+    )
+    # Steps that are short but do not shrink are those towards a singular point.
+    is_noise = (error <= tolerances.amplified_noise) | (residual <= tolerances.noise)
+    bound = jnp.where((error <= size / _LEAST_FALL) | is_noise, error, jnp.inf)
+    evidence = Evidence(end, last.value, residual, last.dx, bound)
+    verified = is_solution(nlp, evidence, unit, tol, is_settled)
     verified &= largest((last.x - end.x) / unit.x) <= tolerances.rounding
-    verified &= largest(unit.x / scaling.error_size(last.x, lengths)) <= _MOST_SHRINKING
+    verified &= (
+        largest(unit.x / scaling.error_size(jnp.minimum(jnp.abs(last.x), extent), lengths))
+        <= _MOST_SHRINKING
+    )
     verified &= active_set.strictly_complementary(nlp, end, unit)
-
-    verified &= ~falls_further(nlp, end, last.value, last.dx, unit, verified)
 
     # The second-order test.
     curvature = _least_curvature(nlp, newton, lin, scale, verified)
@@ -149,11 +153,17 @@ def _measure_scales(
     return stored((scale, scaling.measure_residual_scale(point.x, *given)))
 
 
-def _has_converged(error: Array, first: Array, residual: Array, tol: ArrayLike) -> Array:
-    """Steps that are short but do not shrink are those towards a singular point."""
-    tolerances = Tolerances.of(error.dtype)
-    is_noise = (error <= tolerances.amplified_noise) | (residual <= tolerances.noise)
-    return (error <= tol) & (residual <= tol) & ((error <= first / _LEAST_FALL) | is_noise)
+def _error(
+    nlp: Instance, end: Iterate, last: _Chord, lin: Linearisation, unit: ResidualScale
+) -> Array:
+    """The size of the last correction. One Hessian cannot show which bound or row hides a pole, so
+    the correction must be negligible beside the distance to each of them."""
+    if nlp.is_quadratic:
+        return error_in_x(last.dx, unit)
+    room = jnp.minimum(unit.x, jnp.minimum(end.x - nlp.lower, nlp.upper - end.x))
+    slack = jnp.where(end.active, jnp.inf, last.value.c)
+    of_rows = relative_change(times(lin.jacobian, last.dx), unit.c_rounding, slack)
+    return jnp.maximum(relative_change(last.dx, unit.x_rounding, room), of_rows)
 
 
 def _chord_steps(
@@ -172,7 +182,7 @@ def _chord_steps(
         errors = smoothing.smoothed(nlp, replace(newton.start, x=inside, y=y), value)
         change = newton.factor.solve(-errors.gradient, -errors.c)
         dx, dy = (jnp.where(outside, 0.0, part) for part in change)
-        error, before = (error_in_x(d, unit, jnp.inf) for d in (dx, last.dx))
+        error, before = (error_in_x(d, unit) for d in (dx, last.dx))
         is_left = (error > rounding) | (largest(dy / (jnp.abs(y) + unit.y)) > rounding)
         goes_on &= is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
         value = replace(value, f=last.value.f) if nlp.is_quadratic else value

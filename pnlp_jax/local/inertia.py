@@ -1,21 +1,66 @@
-"""Shift the Hessian until the Newton system is convex: algorithm IC of Waechter and Biegler."""
+"""Solve a method's Newton equations, with the Hessian shifted until they are convex.
+
+That is algorithm IC of Waechter and Biegler.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from ..core.kkt import NewtonSystem
+from ..core.kkt import NewtonSystem, Weights
+from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
+from ..linalg.krylov import Refined
 from ..linalg.matrices import diagonal
 from ..linalg.system import Factor
 from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 
 _FIRST_SHIFT = 1e-4  # delta_w^0
 _DECREASE, _INCREASE, _FIRST_INCREASE = 3.0, 8.0, 100.0  # the kappa_w
 _FINE_INCREASE = 2.0
 _MAX_TRIES = 64
+_REFINEMENTS = 30  # Krylov steps
+
+
+class Equations(NamedTuple):
+    """What a method asks of the Newton system. For the shift, see `convexify`."""
+
+    weights: Weights
+    top: Array
+    bottom: Array
+    least_shift: Array
+    may_raise: Array
+    finely: Array
+    accuracy: ArrayLike
+
+
+class NewtonStep(NamedTuple):
+    solution: Refined
+    factor: Factor
+    metric: Array  # see `NewtonSystem`
+    shift: Array
+    was_convex: Array  # with the least shift
+
+
+def newton_step(
+    nlp: Instance,
+    lin: Linearisation,
+    scale: Scale,
+    equations: Equations,
+    last_shift: Array,
+    old: Factor,
+    live: Array,
+) -> NewtonStep:
+    weights, top, bottom, least, may_raise, finely, accuracy = equations
+    system = NewtonSystem.assemble(lin, scale, weights)
+    found = convexify(nlp, system, least, last_shift, live & may_raise, finely, old)
+    accuracy = jnp.where(live, accuracy, jnp.inf)
+    solution = system.solve(found.factor, top, bottom, accuracy, _REFINEMENTS, found.shifts)
+    was_convex = (found.tries == 1) & found.factor.is_convex
+    return NewtonStep(solution, found.factor, system.metric, found.shift, was_convex)
 
 
 class Convexified(NamedTuple):
@@ -23,11 +68,6 @@ class Convexified(NamedTuple):
     shift: Array
     shifts: Array  # of each variable
     tries: Array
-    metric: Array
-
-    @property
-    def was_convex(self) -> Array:
-        return (self.tries == 1) & self.factor.is_convex
 
 
 def convexify(
@@ -60,11 +100,11 @@ def convexify(
         shift = jnp.where(again, shift, failed.shift)
         tries = failed.tries + again
         shifts = shift + jnp.where((tries > 1) & ~finely, flips, 0.0)
-        return Convexified(system.factorise(nlp, shifts), shift, shifts, tries, system.metric)
+        return Convexified(system.factorise(nlp, shifts), shift, shifts, tries)
 
     def goes_on(tried: Convexified) -> Array:
         has_room = (tried.tries < _MAX_TRIES) & (tried.shift < tolerances.divergence)
         return (tried.tries == 0) | may_raise & ~tried.factor.is_convex & has_room
 
-    start = Convexified(old, least, jnp.zeros_like(flips), nlp.full(0), system.metric)
+    start = Convexified(old, least, jnp.zeros_like(flips), nlp.full(0))
     return jax.lax.while_loop(lambda tried: goes_on(tried).any(), attempt, start)

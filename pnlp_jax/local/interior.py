@@ -29,6 +29,7 @@ from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import smoothing
 from .active_set import Iterate, violation
+from .inertia import Equations
 
 _FIRST_BARRIER = 0.3  # as a share of the objective's steepest change
 BOUND_PUSH = 0.1  # WB's kappa_1
@@ -60,6 +61,7 @@ class BarrierProblem(eqx.Module):
     damping: Array  # the slope of each gap's cost, for a `mu` of 1
     least_f: Array  # a floor for the scale of f, which may be constant. It falls slower than mu
     row_unit: Array
+    row_rounding: Array
     f_unit: Array
     f_slope: Array  # the slope of f for which the elasticity was chosen
     smoothing: Array  # the user's own barrier, which stays
@@ -99,7 +101,7 @@ def placeholders(nlp: Instance, x: Array) -> tuple[InteriorPoint, BarrierProblem
     """Arrays of the right shapes at x, until `begin` can read the scales there."""
     y, one = nlp.full(0.0, nlp.layout.constraints), nlp.full(1.0)
     gaps = nlp.full(1.0, 2 * len(x) + len(y))
-    problem = BarrierProblem(one, one, y + 1, 0 * gaps, one, y + 1, one, one, one * nlp.smoothing)
+    problem = BarrierProblem(one, one, y + 1, 0 * gaps, one, y + 1, y, one, one, one * nlp.smoothing)
     return InteriorPoint(x, y, gaps, 0 * gaps, y), problem
 
 
@@ -118,7 +120,9 @@ def begin(
     mu = _FIRST_BARRIER * radius**2 * jnp.maximum(scale.slope, least)
     gaps = gaps_at(nlp, x, jnp.maximum(jnp.abs(c), _SLACK_PUSH * radius * scale.c))
     point = replace(point, gaps=gaps, duals=jnp.where(exists, (mu + nlp.smoothing) / gaps, 0.0))
-    return point, replace(problem, mu=mu, softness=mu, least_f=mu, damping=damping(nlp, gaps, scale))
+    return point, replace(
+        problem, mu=mu, softness=mu, least_f=mu, damping=damping(nlp, gaps, scale)
+    )
 
 
 def damping(nlp: Instance, gaps: Array, scale: Scale) -> Array:
@@ -128,13 +132,13 @@ def damping(nlp: Instance, gaps: Array, scale: Scale) -> Array:
     return jnp.where(one_sided, _DAMPING / (gaps + joined([scale.x, scale.x, scale.c])), 0.0)
 
 
-def rescaled(problem: BarrierProblem, scale: Scale, c: Array) -> BarrierProblem:
+def rescaled(problem: BarrierProblem, scale: Scale, c: Array, rounding: Array) -> BarrierProblem:
     """With the units and the elasticity that suit this scale."""
     row_unit = scale.c + jnp.abs(c)
     f_slope = jnp.maximum(scale.slope, problem.least_f + problem.smoothing)
     elasticity = _ELASTICITY * (problem.softness / f_slope) * (row_unit / f_slope) * row_unit
     return replace(
-        problem, elasticity=elasticity, row_unit=row_unit, f_unit=scale.f, f_slope=f_slope
+        problem, elasticity=elasticity, row_unit=row_unit, row_rounding=rounding, f_unit=scale.f, f_slope=f_slope
     )
 
 
@@ -146,7 +150,8 @@ def row_values(nlp: Instance, gaps: Array, c: Array) -> Array:
 def infeasibility(nlp: Instance, problem: BarrierProblem, point: InteriorPoint, c: Array) -> Array:
     """WB's theta, less what is rounding."""
     noise = Tolerances.of(c.dtype).noise * (1 + jnp.abs(c) / problem.row_unit)
-    errors = jnp.abs(row_values(nlp, point.gaps, c) - point.elastics) / problem.row_unit
+    errors = jnp.abs(row_values(nlp, point.gaps, c) - point.elastics) - problem.row_rounding
+    errors /= problem.row_unit
     return jnp.sum(jnp.maximum(errors - noise, 0.0), axis=0)
 
 
@@ -187,16 +192,12 @@ def with_lower_barrier(problem: BarrierProblem, scale: Scale) -> BarrierProblem:
     factor = jnp.clip(jnp.sqrt(problem.mu / scale.f), _MOST_DECREASE, _LEAST_DECREASE)
     least = Tolerances.of(scale.x.dtype).least_barrier * scale.f
     mu = jnp.clip(factor * problem.mu, least, problem.mu)
-    return replace(problem, mu=mu, softness=jnp.minimum(problem.softness, mu), least_f=problem.least_f * (mu / problem.mu / _LEAST_DECREASE))
-
-
-class Equations(eqx.Module):
-    """The diagonals and the right side that a method gives the Newton system."""
-
-    weights: Weights
-    top: Array
-    bottom: Array
-    least_shift: Array
+    return replace(
+        problem,
+        mu=mu,
+        softness=jnp.minimum(problem.softness, mu),
+        least_f=problem.least_f * (mu / problem.mu / _LEAST_DECREASE),
+    )
 
 
 def _slack_centring(nlp: Instance, problem: BarrierProblem, point: InteriorPoint) -> Array:
@@ -211,7 +212,7 @@ def equations(
 ) -> Equations:
     """WB (13), with the gaps and their duals eliminated."""
     exists, relative_mu = has_gap(nlp), problem.mu / scale.f
-    noise = Tolerances.of(scale.x.dtype).noise
+    tolerances = Tolerances.of(nlp.dtype)
     lower, upper, _ = split(nlp, point.duals / point.gaps)
     dual_diagonal = split(nlp, jnp.where(exists, point.gaps / point.duals, 0.0)).rows
     dual_diagonal += problem.elasticity
@@ -222,7 +223,10 @@ def equations(
         Weights(dual_diagonal, lower + upper, nlp.fixed),
         top=central.lower - central.upper - lin.value.gradient,
         bottom=-errors - _slack_centring(nlp, problem, point),
-        least_shift=_STEP_DAMPING * relative_mu + noise,
+        least_shift=_STEP_DAMPING * relative_mu + tolerances.noise,
+        may_raise=nlp.full(True),
+        finely=nlp.full(False),
+        accuracy=tolerances.step_accuracy,
     )
 
 
@@ -262,7 +266,7 @@ def closing_gaps(nlp: Instance, point: InteriorPoint, step: InteriorPoint) -> Ar
 def small_gaps(nlp: Instance, point: InteriorPoint, unit: ResidualScale) -> Array:
     """The gaps that leave a smaller residual than their duals, if they are set to zero."""
     gaps = point.gaps / joined([unit.x, unit.x, unit.c])
-    return has_gap(nlp) & (gaps < point.duals / joined([unit.gradient, unit.gradient, unit.y]))
+    return has_gap(nlp) & (gaps < point.duals / joined([unit.z, unit.z, unit.y]))
 
 
 def on_active_set(nlp: Instance, point: InteriorPoint, active_gaps: Array) -> Iterate:

@@ -1,8 +1,8 @@
 """One step of the local solver.
 
 An interior-point method with a filter line search (`barrier`) finds the basin and the active set,
-and Newton's method on that set finishes (`polish`). Both phases share one loop, because each place
-that takes the Hessian of the user's functions, or factorises, is compiled anew.
+and Newton's method on that set finishes (`polish`). Each states its equations, and then takes its
+step. The Hessian and the factorisation stand once for both, as each place is compiled anew.
 """
 
 import jax.numpy as jnp
@@ -11,21 +11,17 @@ from jaxtyping import Array, ArrayLike
 from ..backend.control import either
 from ..backend.fusion import keeping_loop_apart
 from ..backend.trees import replace, select
-from ..core import kkt
 from ..core.classification import classify_minimiser
-from ..core.kkt import NewtonSystem
 from ..core.scaling import ResidualScale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..linalg.krylov import Refined
 from ..linalg.matrices import largest
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import active_set, barrier, interior, polish
 from .active_set import Iterate
 from .certificate import kkt_residual
-from .inertia import Convexified, convexify
-from .interior import Equations
+from .inertia import NewtonStep, newton_step
 from .log import Method, Visit
 from .polish import Polish
 from .retreat import retreat
@@ -34,7 +30,6 @@ from .state import RUNNING, UNPROVEN, State
 
 _LONGEST_WARM_STEP = 0.03  # a guess is a warm start if Newton's steps from it are shorter than this
 _LONGEST_POLISH_STEP = 0.5  # in sizes of x. A longer one shows that the active set is wrong
-_REFINEMENTS = 30  # Krylov steps for each Newton system
 # Powers of the largest and the least number: see `_has_diverged`.
 _NEAR_OVERFLOW, _NEAR_UNDERFLOW = 0.24, 0.75
 
@@ -59,23 +54,31 @@ def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
 def _step(
     nlp: Instance, tol: ArrayLike, state: State, point: Iterate, lin: Linearisation, live: Array
 ) -> State:
-    poles = state.scales.poles.seen_from(nlp, point.x, lin)
-    state, point = replace(state, scales=replace(state.scales, poles=poles)), poles.released(nlp, point)
-    state, unit = _update_scales(nlp, state, point, lin)
-    state = _record_outcome(nlp, state, point, lin, unit)
-    converged = state.is_polishing & polish.has_converged(nlp, state.polish, lin, state.scales.scale, state.outcome.residual, tol)
-    state = _update_barrier(nlp, state, lin)
-    equations = _equations(nlp, state, lin, converged)
-    state, factored, solution = _newton_direction(nlp, state, lin, equations, converged, live)
-    is_inside = live & ~state.is_polishing
+    state = _update_scales(nlp, state, point, lin)
+    state = _record_outcome(nlp, state, state.scales.poles.released(nlp, point), lin)
+    scale, residual, is_polishing = state.scales.scale, state.outcome.residual, state.is_polishing
+
+    inner = barrier.update_problem(nlp, state.barrier, lin, state.scales)
+    state = replace(state, barrier=select(is_polishing, state.barrier, inner))
+    converged = polish.has_converged(
+        nlp, state.polish, lin, state.scales, residual, tol, live & is_polishing
+    )
+    equations = select(
+        is_polishing,
+        polish.equations(nlp, state.polish, lin, scale, converged),
+        interior.equations(nlp, inner.problem, inner.point, lin, scale),
+    )
+    last_shift = state.last_shift / scale.typical_f
+    newton = newton_step(nlp, lin, scale, equations, last_shift, state.factor, live)
     moved = either(
-        state.is_polishing,
-        lambda state: _polish_step(nlp, state, lin, unit, factored, solution, converged),
-        lambda state: _barrier_step(nlp, state, lin, unit, factored, solution, is_inside),
+        is_polishing,
+        lambda state: _polish_step(nlp, state, lin, newton, converged, tol),
+        lambda state: _barrier_step(nlp, state, lin, newton, live & ~is_polishing),
         replace(state, factor=None),
         among=live,
     )
-    return replace(moved, factor=state.factor, last_finite_x=point.x, retreats=nlp.full(0))
+    moved = replace(moved, factor=newton.factor, metric=newton.metric)
+    return replace(moved, last_finite_x=point.x, retreats=nlp.full(0))
 
 
 def visit_of(nlp: Instance, before: State, after: State) -> Visit:
@@ -101,26 +104,23 @@ def _current_point(nlp: Instance, state: State) -> Iterate:
 
 def _update_scales(
     nlp: Instance, state: State, point: Iterate, lin: Linearisation
-) -> tuple[State, ResidualScale]:
+) -> State:
     problem, has_begun = state.barrier.problem, state.barrier.has_begun
-    # The slopes beside a singular bound are huge, and say nothing of the other variables.
-    is_inset = (point.side != 0) & (point.x != nlp.lower) & (point.x != nlp.upper)
     least_f = (
         jnp.where(state.is_polishing, problem.mu, jnp.maximum(problem.mu, problem.least_f))
         * has_begun
     )
     least_f = jnp.maximum(least_f, nlp.smoothing)
     restart = ~state.is_polishing & ~has_begun
-    measured, unit = measure_scales(
-        nlp, state.scales, point.x, point.y, lin.without(is_inset), least_f, restart
-    )
-    return replace(state, scales=measured), unit
+    measured = measure_scales(nlp, state.scales, point, lin, least_f, restart)
+    return replace(state, scales=measured)
 
 
 def _record_outcome(
-    nlp: Instance, state: State, point: Iterate, lin: Linearisation, unit: ResidualScale
+    nlp: Instance, state: State, point: Iterate, lin: Linearisation
 ) -> State:
     """Record this point and its KKT residual as what the run would return."""
+    unit = state.scales.unit
     point = active_set.add_violated(point, lin.value, unit)
     point = active_set.with_bound_multipliers(point, lin.value.gradient)
     binding, binding_side = active_set.binding(nlp, point, lin.value, unit)
@@ -136,74 +136,26 @@ def _record_outcome(
     return replace(state, outcome=outcome, polish=replace(state.polish, point=point))
 
 
-def _update_barrier(nlp: Instance, state: State, lin: Linearisation) -> State:
-    updated = barrier.update_problem(nlp, state.barrier, lin, state.scales)
-    return replace(state, barrier=select(state.is_polishing, state.barrier, updated))
-
-
-def _equations(nlp: Instance, state: State, lin: Linearisation, converged: Array) -> Equations:
-    scale, inner = state.scales.scale, state.barrier
-    return select(
-        state.is_polishing,
-        polish.equations(nlp, state.polish, lin, scale, converged),
-        interior.equations(nlp, inner.problem, inner.point, lin, scale),
-    )
-
-
-def _newton_direction(
-    nlp: Instance,
-    state: State,
-    lin: Linearisation,
-    equations: Equations,
-    converged: Array,
-    live: Array,
-) -> tuple[State, Convexified, Refined]:
-    """Factorise with inertia correction, and solve. The polish takes no shift but for the probe."""
-    tolerances = Tolerances.of(nlp.dtype)
-    needs_probe = state.is_polishing & state.polish.needs_probe
-    system = NewtonSystem.assemble(lin, state.scales.scale, equations.weights)
-    may_raise = live & (~state.is_polishing | needs_probe)
-    unit = state.scales.scale.typical_f
-    factored = convexify(
-        nlp,
-        system,
-        equations.least_shift,
-        state.last_shift / unit,
-        may_raise,
-        needs_probe,
-        state.factor,
-    )
-    accuracy = jnp.where(converged, tolerances.singular_residual, tolerances.step_accuracy)
-    accuracy = jnp.where(live, accuracy, jnp.inf)
-    solution = system.solve(
-        factored.factor, equations.top, equations.bottom, accuracy, _REFINEMENTS, factored.shifts
-    )
-    shifted = (factored.tries > 1) & ~state.is_polishing
-    last_shift = jnp.where(shifted, factored.shift * unit, state.last_shift)
-    return replace(state, last_shift=last_shift, factor=factored.factor, metric=factored.metric), factored, solution
-
-
 def _polish_step(
     nlp: Instance,
     state: State,
     lin: Linearisation,
-    unit: ResidualScale,
-    factored: Convexified,
-    solution: Refined,
+    newton: NewtonStep,
     converged: Array,
+    tol: ArrayLike,
 ) -> State:
     """End at a strict minimiser, hand any other solution to the probe, or else step on."""
-    scale, has_begun, is_convex = state.scales.scale, state.barrier.has_begun, factored.was_convex
-    curvature = kkt.least_curvature(scale, solution)
-    is_strict = is_convex & polish.is_strict(nlp, state.polish, unit, curvature)
-    warm_limit = _LONGEST_WARM_STEP * state.barrier.first_radius * unit.x
-    longest = jnp.where(has_begun, _LONGEST_POLISH_STEP * state.scales.size, warm_limit)
-    change = jnp.where(is_convex, solution.x, 0.0), jnp.where(is_convex, solution.y, 0.0)
-    stepped, failed = polish.step(nlp, state.polish, lin, state.scales, unit, change, factored.shift, factored.metric, longest, state.barrier.last_tries > 1, state.outcome.residual)
-    stepped = replace(stepped, most_bend=jnp.where(is_convex | (state.outcome.residual <= Tolerances.of(nlp.dtype).residual), stepped.most_bend, -jnp.inf))
-    failed |= ~is_convex & (state.outcome.residual > Tolerances.of(nlp.dtype).residual)
+    scales, inner, residual = state.scales, state.barrier, state.outcome.residual
+    is_strict = polish.is_strict(nlp, state.polish, scales, newton)
+    stepped = polish.step(
+        nlp, state.polish, lin, scales, newton, residual, tol, inner.last_tries > 1
+    )
+    warm_limit = _LONGEST_WARM_STEP * inner.first_radius * scales.unit.x + scales.unit.x_rounding
+    longest = jnp.where(inner.has_begun, _LONGEST_POLISH_STEP * scales.size, warm_limit)
+    failed = stepped.steps.diverges | ~jnp.all(jnp.abs(stepped.steps.last) <= longest, axis=0)
+    failed |= ~newton.was_convex & (residual > Tolerances.of(nlp.dtype).residual)
     # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.
-    failed = jnp.where(converged, ~is_strict & ~has_begun, failed)
+    failed = jnp.where(converged, ~is_strict & ~inner.has_begun, failed)
     status = jnp.where(state.polish.needs_probe, UNPROVEN, RUNNING)
     state = replace(
         state,
@@ -218,23 +170,23 @@ def _barrier_step(
     nlp: Instance,
     state: State,
     lin: Linearisation,
-    unit: ResidualScale,
-    factored: Convexified,
-    solution: Refined,
+    newton: NewtonStep,
     live: Array,
 ) -> State:
-    scale = state.scales.scale
-    moved, progress = barrier.step(
-        nlp, state.barrier, lin, scale, unit, factored.factor, (solution.x, solution.y), live, state.scales.poles.repel
-    )
+    moved, progress = barrier.step(nlp, state.barrier, lin, state.scales, newton, live)
     status = jnp.where(progress.is_exhausted, Status.STALLED, RUNNING)
     status = jnp.where(progress.is_infeasible, Status.INFEASIBLE, status)
     status = jnp.where(
         _has_diverged(nlp, state, lin, progress.is_exhausted), Status.UNBOUNDED, status
     )
-    guess = Polish.at(progress.guess)
-    state = replace(state, is_polishing=progress.should_polish, polish=guess, barrier=moved)
-    return state.with_status(status)
+    shift = newton.shift * state.scales.scale.typical_f
+    return replace(
+        state.with_status(status),
+        is_polishing=progress.should_polish,
+        polish=Polish.at(nlp, progress.guess),
+        barrier=moved,
+        last_shift=jnp.where(newton.was_convex, state.last_shift, shift),
+    )
 
 
 def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted: Array) -> Array:

@@ -20,6 +20,7 @@ from .interior import BarrierProblem, InteriorPoint
 _TO_BOUNDARY = 0.99  # tau_min
 _MAX_CORRECTIONS = 2  # p_max
 _MAX_TRIALS = 50
+_SHORT = 0.1
 _RADIUS_GROWTH = 4.0  # after a step that only the radius has shortened
 
 
@@ -27,7 +28,7 @@ class SearchResult(NamedTuple):
     point: InteriorPoint
     filter: Filter
     radius: Array
-    is_short: Array
+    short_steps: Array  # in a row, which the boundary has cut to a small share
     is_stalled: Array  # this barrier problem can be solved no better
 
 
@@ -57,6 +58,7 @@ def search(
     factor: Factor,
     kept: Filter,
     radius: Array,
+    short_steps: Array,
     live: Array,
 ) -> SearchResult:
     """Backtrack. A trial that raises theta gets second-order corrections before it is halved.
@@ -124,7 +126,7 @@ def search(
     duals = point.duals + longest_step(point.duals, step.duals, share) * step.duals
     moved = select(end.accepted, interior.with_duals(nlp, problem, moved, duals), point)
     # A search that cannot move restores feasibility, or ends the barrier problem if it has that.
-    is_tiny = end.length * size <= tolerances.eps
+    is_tiny = end.length * largest(step.x / jnp.maximum(scale.x, jnp.abs(point.x))) <= tolerances.eps
     is_tiny &= end.length * largest(step.gaps / point.gaps) <= tolerances.rounding
     is_blocked, is_feasible = ~end.accepted | is_tiny, test.merits.theta <= tolerances.residual
     gains_nothing = (end.length == 1) & (jnp.abs(test.slope) <= test.noise)
@@ -134,7 +136,7 @@ def search(
         select(is_blocked & ~is_feasible, restored, moved),
         select(end.by_armijo, kept, kept.with_pair(test.margins)),
         jnp.where(grows, _RADIUS_GROWTH * radius, radius),
-        to_boundary < 0.1,
+        (short_steps + 1) * (to_boundary < _SHORT),
         is_feasible & (is_blocked | gains_nothing),
     )
 

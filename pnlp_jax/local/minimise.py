@@ -124,7 +124,7 @@ def _begin(nlp: Instance, x0: Array, limits: Limits, log: Log | None) -> LocalSe
 @kernel
 def _begin_warm(nlp: Instance, guess: Iterate, limits: Limits) -> LocalSearch:
     search = LocalSearch.at(nlp, guess.x, limits)
-    return replace(search, state=replace(search.state, polish=Polish.at(guess.within(nlp))))
+    return replace(search, state=replace(search.state, polish=Polish.at(nlp, guess.within(nlp))))
 
 
 @kernel
@@ -153,7 +153,7 @@ def _restart(nlp: Instance, search: LocalSearch) -> LocalSearch:
 
 
 def _probe_at(nlp: Instance, state: State) -> Escape:
-    return probe(nlp, state.outcome, state.scales.scale, state.scales.size, state.scales.c_rounding, state.metric, state.factor)
+    return probe(nlp, state.outcome, state.scales, state.factor, state.metric)
 
 
 def _probe_lanes(state: State, wanted: Array, some: Callable[[Array], Instance]) -> Escape:
@@ -196,7 +196,7 @@ def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     """
     state, count, x0 = search.state, search.restarts, search.guess
     direction = nlp.broadcast(np.random.default_rng(0).uniform(0.5, 1.5, len(x0)).astype(x0.dtype))
-    move = direction * state.scales.balanced * (1 + count // 2)
+    move = direction * state.scales.balanced_size * (1 + count // 2)
     fresh = State.at(nlp, jnp.where(count % 2 == 0, x0 + move, x0 - move), 1.0, state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
     return replace(search, state=fresh, first=search.result, restarts=count + 1)

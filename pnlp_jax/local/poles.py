@@ -55,7 +55,9 @@ class Poles(eqx.Module):
         leaves = self.repel & (jnp.abs(point.x - end) > 2 * _least_distance(end))
         return replace(point, side=jnp.where(leaves, 0.0, point.side))
 
-    def after_step(self, nlp: Instance, start: Iterate, end: Iterate, dx: Array, size: Array) -> Iterate:
+    def after_step(
+        self, nlp: Instance, start: Iterate, end: Iterate, dx: Array, size: Array
+    ) -> Iterate:
         """The `end` of Newton's step dx, with the variables at poles moved in d**p instead.
 
         No distance grows beyond the `size` of its variable, unless the plain step does.

@@ -15,9 +15,10 @@ from ..linalg.system import Factor
 from ..model.instance import Instance
 from . import smoothing
 from .active_set import Outcome, violation, within_bounds
+from .scales import RunScales
 
 # As shares of the size of x. The second ladder is for directions that the first has found level.
-_DISTANCES = 0.1 * 30.0 ** np.array([[0, -1, -2, -3, -4], [1, 2, 3, 4, 5]])
+_DISTANCES = 0.1 * 10.0 ** np.array([-np.arange(7), 1 + np.arange(7)])
 _INVERSE_ITERATIONS = (10, 10, 1, 1)  # for each direction: many leave only the flattest modes
 _DESCENDS = (0, 0, 1, 1, 0, 0)  # which steps from a trial point lower f, besides restoring the rows
 _ROW_ERROR = 1e-6  # that an active row may keep, for each unit of distance
@@ -37,7 +38,9 @@ class _Trial(NamedTuple):
     is_level: Array  # feasible, and f is the same within its rounding
 
 
-def _flat_directions(factor: Factor, metric: Array, scale: Scale, size: Array) -> tuple[Array, Array]:
+def _flat_directions(
+    factor: Factor, metric: Array, scale: Scale, size: Array
+) -> tuple[Array, Array]:
     """Directions of least curvature, by inverse iteration from fixed starts, and their normals.
 
     A normal is the right side for which the direction solves the Newton system.
@@ -56,22 +59,27 @@ def _flat_directions(factor: Factor, metric: Array, scale: Scale, size: Array) -
             last,
         )
 
-    return jax.lax.fori_loop(0, max(_INVERSE_ITERATIONS), iterate, (start / jnp.sqrt(metric), start))
+    return jax.lax.fori_loop(
+        0, max(_INVERSE_ITERATIONS), iterate, (start / jnp.sqrt(metric), start)
+    )
 
 
-def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, c_rounding: Array, metric: Array, factor: Factor) -> Escape:
+def probe(
+    nlp: Instance, outcome: Outcome, scales: RunScales, factor: Factor, metric: Array
+) -> Escape:
     """Step along flat directions, and minimise across them, so as to follow a curved valley.
 
-    Distances are shares of `size`. The `factor` is that of the active set, made convex. There
-    are no lanes here.
+    The `factor` is that of the active set, made convex by a multiple of the `metric`. There are no
+    lanes here.
     """
-    point, f = outcome.point, outcome.f
+    point, f, scale, size = outcome.point, outcome.f, scales.scale, scales.size
     tolerances = Tolerances.of(f.dtype)
-    noise = tolerances.amplified_noise * (jnp.abs(f) + scale.terms)
     start = nlp.evaluate(point.x, point.y)
-    slope = jnp.where(point.side == 0, smoothing.smoothed(nlp, point, start).gradient, 0.0)
+    slope = jnp.where(point.side == 0, abs(smoothing.smoothed(nlp, point, start).gradient), 0.0)
+    slope += tolerances.noise * scales.unit.z + scales.unit.gradient_rounding
+    noise = tolerances.amplified_noise * jnp.abs(f)
     row_size = scale.c * largest(size / scale.x)
-    rounding = tolerances.eps * row_size + c_rounding
+    rounding = tolerances.eps * row_size + scales.unit.c_rounding
     # With smoothing, rows that have room count through their barrier, and the rest are held.
     has_room = smoothing.row_gaps(nlp.is_equality, point.y, nlp.smoothing) > _ROW_ERROR * scale.c
     held = point.active & ~has_room
@@ -88,7 +96,7 @@ def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, c_rounding
             move, away = jnp.abs(x - point.x), largest((x - point.x) / size)
             # A gain counts only beyond what the errors that remain could explain, and only as far
             # as the slopes bear it out: a model may have more rounding than its terms show.
-            doubt = 2 * jnp.abs(point.y) @ (error + rounding) + 4 * jnp.abs(slope) @ move + noise
+            doubt = 2 * jnp.abs(point.y) @ (error + rounding) + 4 * slope @ move + noise
             gain = jnp.fmin(f - objective - doubt, 4 * jnp.abs(errors.gradient) @ move - doubt)
             allowed = jnp.where(held, _ROW_ERROR * away * row_size, 0.0) + rounding
             is_valid = jnp.all(error <= allowed) & (away < 10 * jnp.abs(distance))
@@ -110,12 +118,16 @@ def probe(nlp: Instance, outcome: Outcome, scale: Scale, size: Array, c_rounding
     def climb(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
         ladder, before = carry
         distances = jnp.asarray(_DISTANCES, f.dtype)[ladder]
-        trials = jax.vmap(jax.vmap(best_trial, (None, 0, 0)), (0, None, None))(distances, directions, normals)
+        trials = jax.vmap(jax.vmap(best_trial, (None, 0, 0)), (0, None, None))(
+            distances, directions, normals
+        )
         # Outwards, a rung counts only if all nearer ones were level.
         is_near = jnp.cumprod(jnp.vstack([before.is_level, trials.is_level[:-1]]), axis=0) > 0
         gains = jnp.where(is_near | (ladder == 0), trials.gain, 0.0).ravel()
         best = jnp.argmax(gains)
-        return ladder + 1, _Trial(gains[best], trials.x.reshape(len(gains), -1)[best], trials.is_level[0])
+        return ladder + 1, _Trial(
+            gains[best], trials.x.reshape(len(gains), -1)[best], trials.is_level[0]
+        )
 
     def goes_on(carry: tuple[Array, _Trial]) -> Array:
         ladder, best = carry

@@ -11,6 +11,7 @@ from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
+from .active_set import Iterate
 from .poles import Poles
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
@@ -22,18 +23,18 @@ _LENGTH_MEMORY = 1e-5
 class RunScales(eqx.Module):
     lengths: Array  # those that judge errors
     scale: Scale
+    unit: ResidualScale
+    poles: Poles
     first_size: Array  # NaN until a point has been measured
     first_terms: Array  # the first scale of f
     first_f: Array
-    poles: Poles
-    c_rounding: Array
-    balanced: Array
+    balanced_size: Array  # of the guess, by which a restart displaces it
 
     @classmethod
     def unknown(cls, nlp: Instance) -> "RunScales":
         x, c = nlp.full(1.0, nlp.layout.variables), nlp.full(1.0, nlp.layout.constraints)
-        one = nlp.full(1.0)
-        return cls(x, Scale.plain(x, c, one), jnp.nan * x, jnp.nan * one, jnp.nan * one, Poles.unknown(nlp), 0 * c, x)
+        one, nan = nlp.full(1.0), nlp.full(jnp.nan)
+        return cls(x, Scale.plain(x, c, one), ResidualScale(x, c, x, x, c, x, x, c, x), Poles.unknown(nlp), nan * x, nan, nan, x)
 
     @property
     def start_size(self) -> Array:
@@ -49,30 +50,30 @@ class RunScales(eqx.Module):
 def measure_scales(
     nlp: Instance,
     last: RunScales,
-    x: Array,
-    y: Array,
+    point: Iterate,
     lin: Linearisation,
     least_f: Array,
     restart: Array,
-) -> tuple[RunScales, ResidualScale]:
+) -> RunScales:
     """With `restart`, this point counts as the start from now on."""
-    is_first = jnp.isnan(last.first_f)
-    width = nlp.upper - nlp.lower
+    x, y, width, is_first = point.x, point.y, nlp.upper - nlp.lower, jnp.isnan(last.first_f)
+    poles = last.poles.seen_from(nlp, x, lin)
+    # The slopes beside a singular bound are huge, and say nothing of the other variables.
+    lin = lin.without((point.side != 0) & (x != nlp.lower) & (x != nlp.upper))
     extent = scaling.extent_at(width, x, y, lin)
     lengths = scaling.natural_lengths(width, extent, y, lin, last.first_size)
     floors = jnp.stack([_LENGTH_MEMORY * last.start_size, last.start_size])
-    bounded = scaling.shortened_at_poles(
-        jnp.maximum(lengths, floors), extent, y, lin, last.first_terms
-    )
+    floored = jnp.maximum(lengths, floors)
+    bounded = scaling.shortened_at_poles(floored, extent, y, lin, last.first_terms)
     lengths, step_lengths = jnp.where(is_first, lengths, bounded)
     scale = scaling.measure_scale(extent, y, lin, step_lengths, least_f, typical=True)
-    scales = replace(last, lengths=lengths, scale=scale)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))
-    balanced = in_lanes(is_first, lambda _: scaling.balanced_lengths(width, x, lin, size), last.balanced)
-    scales = replace(scales, balanced=balanced)
+    balanced = in_lanes(
+        is_first, lambda _: scaling.balanced_lengths(width, x, lin, size), last.balanced_size
+    )
+    scales = replace(last, lengths=lengths, scale=scale, poles=poles, balanced_size=balanced)
     anew = replace(scales, first_size=size, first_terms=scale.f, first_f=lin.value.f)
     scales = select(is_first | restart, anew, scales)
     floor = Tolerances.of(x.dtype).eps * jnp.minimum(scales.first_terms, 1.0)
     floor = jnp.maximum(floor, nlp.smoothing)
-    unit = scaling.measure_residual_scale(x, extent, y, lin, lengths, floor)
-    return replace(scales, c_rounding=unit.c_rounding), unit
+    return replace(scales, unit=scaling.measure_residual_scale(x, extent, y, lin, lengths, floor))

@@ -28,7 +28,7 @@ class State(eqx.Module):
     last_finite_x: Array
     retreats: Array  # points in a row whose derivatives were not finite
     factor: Factor  # the latest, for the probe
-    metric: Array
+    metric: Array  # of its shift
 
     @classmethod
     def at(cls, nlp: Instance, x0: Array, radius: ArrayLike, factor: Factor) -> "State":
@@ -38,7 +38,7 @@ class State(eqx.Module):
         status = jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, RUNNING).astype(zero.dtype)
         return cls(
             is_polishing=nlp.full(True),
-            polish=Polish.at(point),
+            polish=Polish.at(nlp, point),
             barrier=Barrier.at(nlp, point.x, nlp.full(0.0) + jnp.asarray(radius, x0.dtype)),
             scales=RunScales.unknown(nlp),
             outcome=Outcome.unsolved(point, status),

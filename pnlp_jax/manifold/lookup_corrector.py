@@ -106,7 +106,9 @@ def _on_working_set(system: System, guess: Iterate, alphas: Array) -> Outcome:
     value = nlp.evaluate(x, y)
     point = active_set.with_bound_multipliers(replace(point, x=x, y=y), value.gradient)
     point = active_set.with_right_signs(nlp, point)
-    unit = scaling.measure_residual_scale(x, x, y, replace(lin, value=value), lengths, system.f_scale)
+    unit = scaling.measure_residual_scale(
+        x, x, y, replace(lin, value=value), lengths, system.f_scale
+    )
     residual = kkt_residual(nlp, point, value, unit)
     solved = is_convex & (residual <= tolerances.residual)
     status = jnp.where(solved, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
