@@ -75,7 +75,7 @@ def _begin(model: Lifted, x: Array, y: Array, size: Array) -> _State:
     slopes = (jnp.zeros((part.size, x.size)) for part in (values, y))
     return _State(
         point=Point(x, response, values, *slopes),
-        size=jnp.maximum(size, jnp.abs(x)),
+        size=jnp.maximum(size, jnp.abs(x - model.split(model.origin).x)),
         units=values,
         curvature=_FIRST_CURVATURE * jnp.eye(x.size),
         radius=jnp.full((), _FIRST_RADIUS, float),

@@ -105,7 +105,7 @@ class Faces(eqx.Module):
             violation=outcome.residual,
             multipliers=in_rows(point.y, point.y[first:last], -self.of_pairs(point.z).multipliers),
             held=in_rows(point.active, *self.of_pairs(point.side != 0)),
-            size=jnp.maximum(size, jnp.abs(w)),
+            size=jnp.maximum(size, jnp.abs(w - self.lifted.origin)),
             status=outcome.status.astype(jnp.int32),
             steps=steps.astype(jnp.int32),
             raises=zero,

@@ -69,7 +69,7 @@ def search(
     report: Callable[[Candidates], None],
 ) -> tuple[Candidates, Array]:
     """The candidates, whose first rows are the starts, and whether the repairs were enough."""
-    model, size, repairs = faces.lifted, _guessed_size(w0), min(repairs, starts)
+    model, size, repairs = faces.lifted, _guessed_size(faces.lifted, w0), min(repairs, starts)
 
     def by_descent(start: _Start) -> _Start:
         x, y, _ = model.split(start.w)

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.kernel import kernel
+from ..core.scaling import reach
+from ..core.tolerances import Tolerances
 from ..backend.trees import Packing, joined, replace
 from ..model.calls import call_constraints, call_objective
 from ..model.checks import checked_guess
@@ -110,6 +113,7 @@ class Lifted(Model):
     follower: Model
     cuts: Cuts
     leader_inequalities: int = eqx.field(static=True)
+    origin: Array  # of w, from which sizes are measured: see `with_origin`
 
     @property
     def pair_count(self) -> int:
@@ -176,9 +180,33 @@ def lift(bilevel: Bilevel, x0: PyTree, y0: PyTree) -> tuple[Lifted, Array, Array
     cuts = Cuts(zeros((CUTS, y.size)), zeros((CUTS, lower.constraints)), zeros(CUTS, bool))
     free: Any = np.full(size, np.inf)
     lifted = Lifted(
-        leader.program, layout, leader.constants, -free, free, follower, cuts, upper.inequalities
+        leader.program, layout, leader.constants, -free, free, follower, cuts, upper.inequalities, zeros(size)
     )
     return lifted, x.pack(x0, dtype), y.pack(y0, dtype)
+
+
+@kernel
+def with_origin(model: Lifted, w: Array) -> Lifted:
+    """With an origin just beside the guess w, for each variable that is far from zero: many times
+    further than it must move to change either objective by its own value."""
+    x, y, multipliers = model.split(w)
+    both = joined([x, y])
+
+    def objectives(v: Array) -> Array:
+        x, y, _ = model.split(v)
+        return jnp.stack([model.leader(x, y).F, model.follower_at(x, y).f])
+
+    def reach_along(axis: Array) -> Array:
+        def slopes(v: Array) -> tuple[Array, Array]:
+            return jax.jvp(objectives, (v,), (jax.nn.one_hot(axis, v.size, dtype=v.dtype),))
+
+        along = jax.nn.one_hot(axis, both.size, dtype=both.dtype)
+        (values, slope), (_, curvature) = jax.jvp(slopes, (both,), (along,))
+        return jnp.nanmax(jnp.where(curvature != 0, reach(values, slope, curvature), jnp.nan))
+
+    reaches, tolerances = jax.lax.map(reach_along, jnp.arange(both.size)), Tolerances.of(w.dtype)
+    is_far = (abs(both) > tolerances.far_origin * reaches) & (reaches > tolerances.noise_length * abs(both))
+    return replace(model, origin=joined([jnp.where(is_far, both - reaches, 0.0), 0 * multipliers]))
 
 
 def powers(level: Model, *, in_x: bool = True) -> list[int]:

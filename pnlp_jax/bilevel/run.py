@@ -8,6 +8,7 @@ from ..backend.control import while_loop
 from ..backend.trees import replace, select
 from ..core.scaling import Scale, measure_scale, natural_lengths
 from ..core.status import Status
+from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.linearisation import Linearisation, linearise
 from . import degeneracy
@@ -118,14 +119,15 @@ def _iterate(model: Lifted, terms: Terms, state: _State, cutoff: ArrayLike) -> _
     state, bound = _revise_choices(penalty, _move(state, step), step, local, stationary)
 
     # An infeasible minimum, or a descent without end, shows that the weight is too low.
-    too_low = (state.minimal & (state.run.violation > _FEASIBLE)) | _escaped(state)
+    has_escaped = _escaped(state, model.origin)
+    too_low = (state.minimal & (state.run.violation > _FEASIBLE)) | has_escaped
     raises = too_low & (state.weight < _MAX_WEIGHT) & lin.is_finite()
     status = jnp.where(lin.is_finite(), _status(model, state, step), Status.NONFINITE)
     bound = jnp.where(raises & state.minimal, step.merit, bound)
     is_beaten = bound * state.scale.f > cutoff
     status = jnp.where(is_beaten, Status.NOT_FOUND, status)
     ended = replace(state, run=replace(state.run, status=status.astype(jnp.int32)))
-    return select(raises & ~is_beaten, _raise_weight(terms, state, local.rows), ended)
+    return select(raises & ~is_beaten, _raise_weight(terms, state, local.rows, has_escaped), ended)
 
 
 def _initial_state(
@@ -154,16 +156,18 @@ def _initial_state(
 def _measure(model: Lifted, terms: Terms, state: _State, lin: Linearisation) -> _State:
     """Record F and the violation, and take the scales if this is the first point."""
     w, none = state.run.w, jnp.zeros_like(lin.value.c)
-    scale = measure_scale(w, none, lin, _lengths(model, w, lin))
+    extent = jnp.abs(w - model.origin)
+    scale = measure_scale(extent, none, lin, _lengths(model, extent, lin))
     # A row with a vanishing gradient is sized by its value.
     scale = replace(scale, c=jnp.maximum(scale.c, jnp.abs(lin.value.c) / 30))
     scale = select(jnp.isnan(state.scale.f), scale, state.scale)
-    size, slopes = jnp.maximum(jnp.abs(w), scale.x), jnp.abs(lin.jacobian)
+    size, slopes = jnp.maximum(extent, scale.x), jnp.abs(lin.jacobian)
     # The rows' scales here may be far below those at a distant start. An equation with a multiple
     # root needs those, but they must not excuse an inequality that was merely steep there.
     units = jnp.maximum(slopes @ size, 1e-3 * scale.c)
-    own = slopes @ jnp.maximum(jnp.abs(w), 1e-3 * size) + jnp.finfo(w.dtype).tiny ** 0.5
+    own = slopes @ jnp.maximum(extent, 1e-3 * size) + jnp.finfo(w.dtype).tiny ** 0.5
     units = jnp.where(model.layout.is_equality, units, own)
+    units += slopes @ jnp.abs(model.origin) * (Tolerances.of(w.dtype).last_digits / _FEASIBLE)
     violation = largest(terms.values(lin.value.c / units))
     result = replace(state.run, F=lin.value.f, violation=violation, size=size)
     return replace(state, run=result, scale=scale)
@@ -175,6 +179,8 @@ def _lengths(model: Lifted, w: Array, lin: Linearisation) -> Array:
     That ratio can be so small that it would pass for rounding, and any multiplier for zero.
     """
     lengths = natural_lengths(model.upper - model.lower, w, jnp.zeros_like(lin.value.c), lin)
+    # At a stationary point of a linear F, rounding suggests a length that dwarfs its variable.
+    lengths = jnp.where((w != 0) & (lengths > _DIVERGENCE * jnp.maximum(w, 1.0)), jnp.maximum(w, 1.0), lengths)
     x, y, multipliers = model.split(jnp.maximum(jnp.abs(w), lengths))
     slopes, gradient = jnp.abs(lin.jacobian[-y.size :]), jnp.abs(lin.value.c[-y.size :])
     terms = gradient + slopes @ jnp.concatenate([x, y, jnp.abs(model.split(w).multipliers)])
@@ -301,29 +307,29 @@ def _move(state: _State, step: Step) -> _State:
     )
 
 
-def _diverged(state: _State) -> Array:
+def _diverged(state: _State, origin: Array) -> Array:
     # A start next to zero may have a tiny scale, which is soon outgrown.
-    return jnp.abs(state.run.w) > _DIVERGENCE * jnp.maximum(state.scale.x, 1.0)
+    return jnp.abs(state.run.w - origin) > _DIVERGENCE * jnp.maximum(state.scale.x, 1.0)
 
 
-def _escaped(state: _State) -> Array:
+def _escaped(state: _State, origin: Array) -> Array:
     """Whether the penalty function falls without bound among infeasible points."""
-    far = _diverged(state).any()
+    far = _diverged(state, origin).any()
     return (state.escapes >= _MAX_ESCAPES) | (far & (state.run.violation > 1e-3))
 
 
-def _raise_weight(terms: Terms, state: _State, rows: Array) -> _State:
+def _raise_weight(terms: Terms, state: _State, rows: Array, has_escaped: Array) -> _State:
     """An infeasible minimum may be one for every weight, because a pair holds the wrong row. So
     in turn the pairs are relaxed for a few steps, or the violated ones hold their other row."""
     violated = jnp.abs(terms.of_pairs(rows).max(axis=1)) > _TIE
     flipped = jnp.where(violated, HOLD_G + HOLD_MU - terms.nearest(rows), FREE)
     imposed = jnp.where(state.run.raises % 2 == 0, RELAXED, flipped)
-    w = jnp.where(_escaped(state), state.anchor, state.run.w)
+    w = jnp.where(has_escaped, state.anchor, state.run.w)
     return replace(
         state,
         run=replace(state.run, w=w, raises=state.run.raises + 1),
         weight=10 * state.weight,
-        imposed=jnp.where(_escaped(state), state.imposed, imposed),
+        imposed=jnp.where(has_escaped, state.imposed, imposed),
         imposed_until=state.run.steps + _IMPOSED_STEPS,
         dive=Dive.begin(terms.pair_count, w),
         radius=jnp.ones(()),
@@ -335,10 +341,10 @@ def _raise_weight(terms: Terms, state: _State, rows: Array) -> _State:
 
 def _status(model: Lifted, state: _State, step: Step) -> Array:
     """How the run stands, given that the weight is not raised."""
-    x, y, multipliers = (part.any() for part in model.split(_diverged(state)))
+    x, y, multipliers = (part.any() for part in model.split(_diverged(state, model.origin)))
     unfulfilled = step.predicted > 1e-5 * state.radius + 10 * step.noise
     endings = [
-        (_escaped(state), Status.STALLED),
+        (_escaped(state, model.origin), Status.STALLED),
         (x | y, Status.UNBOUNDED),
         (multipliers, Status.STALLED),  # the follower's constraints have lost their regularity
         (state.minimal & (state.run.violation > _FEASIBLE), Status.INFEASIBLE),

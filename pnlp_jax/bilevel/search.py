@@ -105,12 +105,12 @@ def _next_turn(model: Lifted, state: _State, w0: Array, key: Array, *, starts: i
     row, checks = candidates.lowest(unchecked), unchecked.any()
     current = model.with_cuts(take(candidates.cuts, row))
     to_check = follower.check_starts(
-        current, key, runs.w[row], runs.size[row], guessed_size(w0), LANES
+        current, key, runs.w[row], runs.size[row], guessed_size(model, w0), LANES
     )
 
     # From the second round on, the user's run has measured the variables.
     measured = (state.round > 0) & (runs.status[0] == Status.SUCCESS)
-    size = jnp.where(measured, runs.size[0], guessed_size(w0))
+    size = jnp.where(measured, runs.size[0], guessed_size(model, w0))
     batch = at_random(model, w0, size, key, with_guess=state.round == 0)
     is_later = ~checks & (state.round >= _first_rounds(starts))
     repairs = is_later & candidates.needs_repair.any()

@@ -22,7 +22,7 @@ from ..model.layout import LATER
 from . import branching, large
 from .candidates import Candidates
 from .faces import Faces
-from .problem import Bilevel, Lifted, lift
+from .problem import Bilevel, Lifted, lift, with_origin
 from .run import MAX_STEPS, Run
 from .search import search
 
@@ -240,6 +240,7 @@ def _search(
                 bar.set_postfix_str(f"F = {float(candidates.best_F):.8g}", refresh=False)
                 bar.update()
 
+        model = with_origin(model, w0)
         is_linear, is_global = branching.is_linear(model), jnp.array(False)
         if is_large:
             faces = Faces.of(large.with_sparse_follower(model))

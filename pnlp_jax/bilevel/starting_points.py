@@ -35,8 +35,8 @@ class Starts(eqx.Module):
     repaired: Array  # the row of the candidates that the run resumes, or -1
 
 
-def guessed_size(w0: Array) -> Array:
-    return jnp.where(w0 == 0, 1, jnp.abs(w0))
+def guessed_size(model: Lifted, w0: Array) -> Array:
+    return jnp.where(w0 == 0, 1, jnp.abs(w0 - model.origin))
 
 
 def leaders_near(model: Lifted, key: Array, x0: Array, ys: Array, widths: Array) -> Array:

@@ -14,10 +14,10 @@ from jaxtyping import Array
 
 from ..backend.kernel import kernel
 from ..backend.trees import joined, replace
-from ..core.scaling import natural_lengths
+from ..core import scaling
 from ..core.status import Status
-from ..linalg.matrices import diagonal, largest
-from ..model.linearisation import Evaluation
+from ..linalg.matrices import diagonal, entrywise, largest
+from ..model.linearisation import Evaluation, Linearisation
 from ..model.model import Model
 from . import tolerances
 from .axes import along_axes
@@ -27,6 +27,7 @@ from .start import first_minimiser
 from .symmetry import lengths_at_rest
 
 _DECADES = 32
+_LEAST_REACH = 1e-10  # of a variable's size. Less is the rounding of a zero
 _UNEXPLAINED = 1e3
 _TOO_SHORT = 10.0  # a length that is out by less than this factor costs only a few steps
 _SAME_CURVATURE = 3.0  # within this factor, f has no feature between two points
@@ -64,11 +65,13 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
         room += jnp.abs(upper - lower) @ width
         bound_drift = jnp.maximum(jnp.abs(lower), jnp.abs(upper)) @ width
     # Steps are shares of these lengths, so an overlong one would step over whole features.
-    lengths = natural_lengths(room, x, y, replace(lin, value=enlarged), stretch=3.0)
+    reach = _reach(lin, slope, travel, c_drift)
+    reach = if_short(jnp.where(reach > _LEAST_REACH * jnp.abs(x), reach, jnp.nan), jnp.abs(x))
+    lengths = scaling.natural_lengths(room, jnp.fmin(jnp.abs(x), reach), y, replace(lin, value=enlarged), stretch=3.0)
     # A slope that is zero but for rounding suggests a vast length. The rows' curvature then
     # limits it; their weights differ so that a row and its negative do not cancel.
-    reach = enlarged.c + abs(lin.jacobian) @ jnp.maximum(lengths, jnp.abs(x))
-    weights = jnp.where(reach > 0, jnp.linspace(1, 2, reach.size) / reach, 0.0)
+    rows = enlarged.c + abs(lin.jacobian) @ jnp.maximum(lengths, jnp.fmin(jnp.abs(x), reach))
+    weights = jnp.where(rows > 0, jnp.linspace(1, 2, rows.size) / rows, 0.0)
     of_rows = linearise_model(model, x, weights, alpha, jnp.zeros(()))
     bends = diagonal(of_rows.hessian)
     limit = jnp.abs(bends) ** -0.5
@@ -85,6 +88,7 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     # At a bifurcation, the slope of a variable that rests has no size from which to stray.
     features = jnp.where(jnp.isnan(resting), features, if_short(lengths, jnp.abs(x)))
     features = with_followers(features, jnp.maximum(lengths, jnp.abs(x)), *rates)
+    features = jnp.where(jnp.isnan(features) & ~jnp.isnan(reach), if_short(lengths, jnp.abs(x)), features)
     origin, lengths = jnp.where(jnp.isnan(features), 0.0, x), jnp.fmin(lengths, features)
     size = jnp.maximum(lengths, jnp.abs(x - origin))
     pull, c_change = abs(lin.hessian) @ size, abs(lin.jacobian) @ size
@@ -96,6 +100,16 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     imposed = joined([pull + slope, c_drift, bound_drift + 0 * size])
     may_be_short = jnp.any((own > 0) & (imposed > _TOO_SHORT * own))
     return _Scales(lengths, origin, f_scale, c_scale, curvature, limit, may_be_short)
+
+
+def _reach(lin: Linearisation, slope: Array, travel: Array, c_drift: Array) -> Array:
+    """How far each variable must move to matter as much as the parameters do: to f if it is curved
+    there, and else to the rows. Unlike its natural length, this does not depend on its origin."""
+    curvature, energy = jnp.abs(diagonal(lin.hessian)), jnp.abs(lin.value.f) + largest(slope * travel)
+    by_f = scaling.reach(energy, lin.value.gradient, curvature)
+    rows = jnp.where(c_drift > 0, jnp.abs(lin.value.c) + c_drift, 0.0)
+    by_rows = entrywise(lambda a, row: jnp.where(a != 0, row / a, 0.0), lin.jacobian, rows=rows)
+    return jnp.where(curvature > 0, by_f, largest(by_rows))
 
 
 def _within_quadratic_model(

@@ -69,7 +69,8 @@ class NewtonSystem(eqx.Module):
             from_hessian + times(abs(lin.hessian), x_unit) ** 2 + abs(lin.value.gradient) / scale.x
         )
         own += transpose_times(squares, 1 / (schur + dual_diagonal)) * (from_hessian + plain)
-        metric = jnp.where((own > tolerances.eps**2 * plain), jnp.minimum(own, plain), plain)
+        is_curved = jnp.abs(diagonal(lin.hessian)) > tolerances.lightest * plain
+        metric = jnp.where(is_curved, jnp.minimum(own, plain), plain)
         x_unit = jnp.where(weights.pinned, scale.x, 1 / jnp.sqrt(from_hessian + metric))
         # Without this regularisation, rounding would give a flat direction a pivot of either sign.
         guard = tolerances.pivot_guard * (from_hessian + from_rows) + tolerances.eps * metric

@@ -24,17 +24,20 @@ _POLE_MARGIN = 3
 _BALANCING_ROUNDS = 8  # each reaches the variables that are one row further from a known one
 
 
+def reach(f: Array, slope: Array, curvature: Array) -> Array:
+    """About how far a variable must move to change f by its own value. No origin enters this."""
+    return jnp.abs(slope / curvature) + jnp.sqrt(jnp.abs(f / curvature))
+
+
 def extent_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:
     """The size of each variable, less what is only a distant origin.
 
-    That shows where x is many times the distance over which f changes by its own value, or the
-    `width` between the bounds. The extent then falls to that distance.
+    That shows where x is many times its `reach`, or the `width` between its bounds. The extent then
+    falls to that distance.
     """
-    curvature, slope = jnp.abs(diagonal(lin.hessian)), jnp.abs(lin.objective_gradient(y))
-    reach = slope / curvature + jnp.sqrt(jnp.abs(lin.value.f) / curvature)
-    reach = jnp.fmin(reach, width)
-    far = Tolerances.of(x.dtype).far_origin * reach
-    return jnp.where(jnp.abs(x) > far, jnp.maximum(reach, far / jnp.abs(x) * far), jnp.abs(x))
+    near = jnp.fmin(reach(lin.value.f, lin.objective_gradient(y), diagonal(lin.hessian)), width)
+    far = Tolerances.of(x.dtype).far_origin * near
+    return jnp.where(jnp.abs(x) > far, jnp.maximum(near, far / jnp.abs(x) * far), jnp.abs(x))
 
 
 def natural_lengths(
@@ -211,7 +214,7 @@ def measure_residual_scale(
     whole = _positive(jnp.maximum(largest(terms * size), least_f))
     gradient = terms + tolerances.term_floor * whole / size
     # A force that is slight beside the whole may still move a light variable far.
-    is_curved = jnp.abs(diagonal(lin.hessian)) * size * size > tolerances.eps**1.25 * whole
+    is_curved = jnp.abs(diagonal(lin.hessian)) * size * size > tolerances.lightest * whole
     force = jnp.where(is_curved, terms, gradient)
     rows = jnp.maximum(jnp.minimum(times(abs(lin.jacobian), size), cap / jnp.abs(y)), tiny)
     influence = largest(entrywise(jnp.multiply, lin.jacobian, columns=1 / force), axis=1)

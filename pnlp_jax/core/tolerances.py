@@ -44,6 +44,11 @@ class Tolerances:
         return 10 * self.eps
 
     @property
+    def lightest(self) -> float:
+        """A variable's own curvature counts as none below this share of the whole [3e-20]."""
+        return self.eps**1.25
+
+    @property
     def curvature(self) -> float:
         """A curvature whose sign can be trusted at a converged point [2e-12]."""
         return self.eps**0.75

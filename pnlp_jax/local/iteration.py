@@ -200,9 +200,9 @@ def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted:
     # On a ray, rounding can stop the steps earlier.
     diverged |= is_exhausted & (tolerances.rounding * jnp.minimum(growth, fall) > 1)
     # Along exp(-u) the objective underflows long before x overflows, and then looks flat.
-    underflows = (scales.scale.terms > 0) & (
-        scales.scale.terms < jnp.finfo(x.dtype).tiny ** _NEAR_UNDERFLOW
-    )
+    least = jnp.where(is_exhausted, scales.first_terms / tolerances.divergence, 0.0)
+    least = jnp.maximum(least, jnp.finfo(x.dtype).tiny ** _NEAR_UNDERFLOW)
+    underflows = (scales.scale.terms > 0) & (jnp.maximum(scales.scale.terms, lin.value.f) < least)
     diverged |= underflows & (lin.value.f > 0) & (growth > 1)
     violated = largest(active_set.violation(nlp.is_equality, lin.value.c) / scales.scale.c)
     return diverged & (violated <= tolerances.short_step)
