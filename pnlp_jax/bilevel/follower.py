@@ -143,7 +143,9 @@ def _margin(model: Lifted, w: Array, rival: Array) -> Array:
     by_y, by_x = (jnp.nan_to_num(abs(v), posinf=0.0) for v in (by_y[0], by_x[0] - by_x[1]))
     variation = by_y @ abs(rival - y) + by_x @ abs(x - model.split(model.origin).x)
     variation += jnp.nan_to_num(abs(f[2] - f[0]), posinf=0.0)
-    return _BETTER * variation + _ROUNDING * abs(f[0]) + _LAST_DIGITS * (by_y @ abs(y) + by_x @ abs(x))
+    return (
+        _BETTER * variation + _ROUNDING * abs(f[0]) + _LAST_DIGITS * (by_y @ abs(y) + by_x @ abs(x))
+    )
 
 
 def _is_feasible(model: Lifted, x: Array, responses: Outcome) -> Array:

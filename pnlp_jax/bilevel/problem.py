@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend.kernel import kernel
+from ..backend.trees import Packing, joined, replace
 from ..core.scaling import reach
 from ..core.tolerances import Tolerances
-from ..backend.trees import Packing, joined, replace
 from ..model.calls import call_constraints, call_objective
 from ..model.checks import checked_guess
 from ..model.degrees import CONSTANT, PARAMETER, VARIABLE, degrees_of
@@ -180,7 +180,15 @@ def lift(bilevel: Bilevel, x0: PyTree, y0: PyTree) -> tuple[Lifted, Array, Array
     cuts = Cuts(zeros((CUTS, y.size)), zeros((CUTS, lower.constraints)), zeros(CUTS, bool))
     free: Any = np.full(size, np.inf)
     lifted = Lifted(
-        leader.program, layout, leader.constants, -free, free, follower, cuts, upper.inequalities, zeros(size)
+        leader.program,
+        layout,
+        leader.constants,
+        -free,
+        free,
+        follower,
+        cuts,
+        upper.inequalities,
+        zeros(size),
     )
     return lifted, x.pack(x0, dtype), y.pack(y0, dtype)
 
@@ -205,7 +213,9 @@ def with_origin(model: Lifted, w: Array) -> Lifted:
         return jnp.nanmax(jnp.where(curvature != 0, reach(values, slope, curvature), jnp.nan))
 
     reaches, tolerances = jax.lax.map(reach_along, jnp.arange(both.size)), Tolerances.of(w.dtype)
-    is_far = (abs(both) > tolerances.far_origin * reaches) & (reaches > tolerances.noise_length * abs(both))
+    is_far = (abs(both) > tolerances.far_origin * reaches) & (
+        reaches > tolerances.noise_length * abs(both)
+    )
     return replace(model, origin=joined([jnp.where(is_far, both - reaches, 0.0), 0 * multipliers]))
 
 

@@ -180,7 +180,9 @@ def _lengths(model: Lifted, w: Array, lin: Linearisation) -> Array:
     """
     lengths = natural_lengths(model.upper - model.lower, w, jnp.zeros_like(lin.value.c), lin)
     # At a stationary point of a linear F, rounding suggests a length that dwarfs its variable.
-    lengths = jnp.where((w != 0) & (lengths > _DIVERGENCE * jnp.maximum(w, 1.0)), jnp.maximum(w, 1.0), lengths)
+    lengths = jnp.where(
+        (w != 0) & (lengths > _DIVERGENCE * jnp.maximum(w, 1.0)), jnp.maximum(w, 1.0), lengths
+    )
     x, y, multipliers = model.split(jnp.maximum(jnp.abs(w), lengths))
     slopes, gradient = jnp.abs(lin.jacobian[-y.size :]), jnp.abs(lin.value.c[-y.size :])
     terms = gradient + slopes @ jnp.concatenate([x, y, jnp.abs(model.split(w).multipliers)])

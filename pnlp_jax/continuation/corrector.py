@@ -75,7 +75,10 @@ def correct(
     """
     d = system.sizes.d
     # On a fine mesh a residual at rounding level can hide a long way along a smooth mode.
-    distrusts_residual = system.model.is_sparse and not final
+    # So can the rounding of a variable that is far from zero.
+    is_offset = system.origin is not None
+    distrusts_residual = (system.model.is_sparse or is_offset) and not final
+    first_trusted = jnp.inf if is_offset else tolerances.BRACKET
 
     @jax.jit
     def newton(w: Array, longest: Array, is_out_of_steps: Array) -> Corrected:
@@ -127,7 +130,7 @@ def correct(
 
     def iterate(carry: tuple[Corrected, Array, Array]) -> tuple[Corrected, Array, Array]:
         last, steps, _ = carry
-        longest = jnp.where(steps == 0, tolerances.BRACKET, _SHRINKING * largest(last.last_step))
+        longest = jnp.where(steps == 0, first_trusted, _SHRINKING * largest(last.last_step))
         new = newton(
             jnp.where(steps == 0, system.onto(sheet, w), last.w), longest, steps + 1 >= max_steps
         )

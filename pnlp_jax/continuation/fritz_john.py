@@ -333,15 +333,15 @@ def watch_gradients(system: System, sheet: Sheet, local: Local, labels: Array) -
 def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
     """The size of the terms in each watched function, to which its noise is proportional."""
     x, y, _, _, alpha = system.unscaled(local.w)
-    unit = measure_residual_scale(
-        x, x, y, local.lin, system.lengths, _drift(system, local), jnp.inf
-    )
+    extent, drift = system.from_origin(x), _drift(system, local)
+    unit = measure_residual_scale(x, extent, y, local.lin, system.lengths, drift, jnp.inf)
     offset = 1 + jnp.abs(alpha) / system.alpha_scale
     by_alpha = abs(local.c_rows) @ jnp.pad(offset, (local.errors.size, 0))
-    gaps = unit.c / system.c_scale + by_alpha
+    gaps = (unit.c + unit.c_rounding / tolerances.WATCH_NOISE) / system.c_scale + by_alpha
     rows = jnp.where(sheet.active, jnp.minimum(unit.y * system.c_scale, 1.0), gaps)
     forces = jnp.minimum(unit.gradient * system.lengths, 1.0)
-    bounds = jnp.where(sheet.side != 0, forces, unit.x / system.lengths)
+    room = (unit.x + unit.x_rounding / tolerances.WATCH_NOISE) / system.lengths
+    bounds = jnp.where(sheet.side != 0, forces, room)
     return joined([rows, bounds, bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
 
 

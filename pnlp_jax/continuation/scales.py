@@ -28,6 +28,7 @@ from .symmetry import lengths_at_rest
 
 _DECADES = 32
 _LEAST_REACH = 1e-10  # of a variable's size. Less is the rounding of a zero
+_LEAST_LENGTH = 3e-7  # the same, so that its rounding stays well below `tolerances.ZERO`
 _UNEXPLAINED = 1e3
 _TOO_SHORT = 10.0  # a length that is out by less than this factor costs only a few steps
 _SAME_CURVATURE = 3.0  # within this factor, f has no feature between two points
@@ -67,7 +68,9 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     # Steps are shares of these lengths, so an overlong one would step over whole features.
     reach = _reach(lin, slope, travel, c_drift)
     reach = if_short(jnp.where(reach > _LEAST_REACH * jnp.abs(x), reach, jnp.nan), jnp.abs(x))
-    lengths = scaling.natural_lengths(room, jnp.fmin(jnp.abs(x), reach), y, replace(lin, value=enlarged), stretch=3.0)
+    lengths = scaling.natural_lengths(
+        room, jnp.fmin(jnp.abs(x), reach), y, replace(lin, value=enlarged), stretch=3.0
+    )
     # A slope that is zero but for rounding suggests a vast length. The rows' curvature then
     # limits it; their weights differ so that a row and its negative do not cancel.
     rows = enlarged.c + abs(lin.jacobian) @ jnp.maximum(lengths, jnp.fmin(jnp.abs(x), reach))
@@ -88,8 +91,11 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     # At a bifurcation, the slope of a variable that rests has no size from which to stray.
     features = jnp.where(jnp.isnan(resting), features, if_short(lengths, jnp.abs(x)))
     features = with_followers(features, jnp.maximum(lengths, jnp.abs(x)), *rates)
-    features = jnp.where(jnp.isnan(features) & ~jnp.isnan(reach), if_short(lengths, jnp.abs(x)), features)
+    features = jnp.where(
+        jnp.isnan(features) & ~jnp.isnan(reach), if_short(lengths, jnp.abs(x)), features
+    )
     origin, lengths = jnp.where(jnp.isnan(features), 0.0, x), jnp.fmin(lengths, features)
+    lengths = jnp.maximum(lengths, _LEAST_LENGTH * jnp.abs(origin))
     size = jnp.maximum(lengths, jnp.abs(x - origin))
     pull, c_change = abs(lin.hessian) @ size, abs(lin.jacobian) @ size
     f_scale = largest((jnp.abs(lin.value.gradient) + pull + slope) * size)
@@ -105,7 +111,10 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
 def _reach(lin: Linearisation, slope: Array, travel: Array, c_drift: Array) -> Array:
     """How far each variable must move to matter as much as the parameters do: to f if it is curved
     there, and else to the rows. Unlike its natural length, this does not depend on its origin."""
-    curvature, energy = jnp.abs(diagonal(lin.hessian)), jnp.abs(lin.value.f) + largest(slope * travel)
+    curvature, energy = (
+        jnp.abs(diagonal(lin.hessian)),
+        jnp.abs(lin.value.f) + largest(slope * travel),
+    )
     by_f = scaling.reach(energy, lin.value.gradient, curvature)
     rows = jnp.where(c_drift > 0, jnp.abs(lin.value.c) + c_drift, 0.0)
     by_rows = entrywise(lambda a, row: jnp.where(a != 0, row / a, 0.0), lin.jacobian, rows=rows)

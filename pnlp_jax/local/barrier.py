@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import joined, replace, select
-from ..core.scaling import ResidualScale, Scale
+from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
 from ..model.instance import Instance

@@ -101,7 +101,9 @@ def placeholders(nlp: Instance, x: Array) -> tuple[InteriorPoint, BarrierProblem
     """Arrays of the right shapes at x, until `begin` can read the scales there."""
     y, one = nlp.full(0.0, nlp.layout.constraints), nlp.full(1.0)
     gaps = nlp.full(1.0, 2 * len(x) + len(y))
-    problem = BarrierProblem(one, one, y + 1, 0 * gaps, one, y + 1, y, one, one, one * nlp.smoothing)
+    problem = BarrierProblem(
+        one, one, y + 1, 0 * gaps, one, y + 1, y, one, one, one * nlp.smoothing
+    )
     return InteriorPoint(x, y, gaps, 0 * gaps, y), problem
 
 
@@ -138,7 +140,12 @@ def rescaled(problem: BarrierProblem, scale: Scale, c: Array, rounding: Array) -
     f_slope = jnp.maximum(scale.slope, problem.least_f + problem.smoothing)
     elasticity = _ELASTICITY * (problem.softness / f_slope) * (row_unit / f_slope) * row_unit
     return replace(
-        problem, elasticity=elasticity, row_unit=row_unit, row_rounding=rounding, f_unit=scale.f, f_slope=f_slope
+        problem,
+        elasticity=elasticity,
+        row_unit=row_unit,
+        row_rounding=rounding,
+        f_unit=scale.f,
+        f_slope=f_slope,
     )
 
 

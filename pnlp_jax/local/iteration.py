@@ -12,7 +12,6 @@ from ..backend.control import either
 from ..backend.fusion import keeping_loop_apart
 from ..backend.trees import replace, select
 from ..core.classification import classify_minimiser
-from ..core.scaling import ResidualScale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
@@ -102,9 +101,7 @@ def _current_point(nlp: Instance, state: State) -> Iterate:
     return select(state.is_polishing, state.polish.point, inner)
 
 
-def _update_scales(
-    nlp: Instance, state: State, point: Iterate, lin: Linearisation
-) -> State:
+def _update_scales(nlp: Instance, state: State, point: Iterate, lin: Linearisation) -> State:
     problem, has_begun = state.barrier.problem, state.barrier.has_begun
     least_f = (
         jnp.where(state.is_polishing, problem.mu, jnp.maximum(problem.mu, problem.least_f))
@@ -116,9 +113,7 @@ def _update_scales(
     return replace(state, scales=measured)
 
 
-def _record_outcome(
-    nlp: Instance, state: State, point: Iterate, lin: Linearisation
-) -> State:
+def _record_outcome(nlp: Instance, state: State, point: Iterate, lin: Linearisation) -> State:
     """Record this point and its KKT residual as what the run would return."""
     unit = state.scales.unit
     point = active_set.add_violated(point, lin.value, unit)

@@ -126,7 +126,9 @@ def search(
     duals = point.duals + longest_step(point.duals, step.duals, share) * step.duals
     moved = select(end.accepted, interior.with_duals(nlp, problem, moved, duals), point)
     # A search that cannot move restores feasibility, or ends the barrier problem if it has that.
-    is_tiny = end.length * largest(step.x / jnp.maximum(scale.x, jnp.abs(point.x))) <= tolerances.eps
+    is_tiny = (
+        end.length * largest(step.x / jnp.maximum(scale.x, jnp.abs(point.x))) <= tolerances.eps
+    )
     is_tiny &= end.length * largest(step.gaps / point.gaps) <= tolerances.rounding
     is_blocked, is_feasible = ~end.accepted | is_tiny, test.merits.theta <= tolerances.residual
     gains_nothing = (end.length == 1) & (jnp.abs(test.slope) <= test.noise)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..backend.trees import replace, select
 from ..core import kkt
-from ..core.scaling import ResidualScale, Scale
+from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
 from ..model.instance import Instance
@@ -77,9 +77,7 @@ def equations(
     return select(converged, test, step)
 
 
-def is_strict(
-    nlp: Instance, state: Polish, scales: RunScales, test: NewtonStep
-) -> Array:
+def is_strict(nlp: Instance, state: Polish, scales: RunScales, test: NewtonStep) -> Array:
     """Whether the second-order sufficient conditions hold."""
     curvature = kkt.least_curvature(scales.scale, test.solution)
     is_curved = test.was_convex & (curvature > Tolerances.of(nlp.dtype).strict_curvature)

@@ -34,7 +34,16 @@ class RunScales(eqx.Module):
     def unknown(cls, nlp: Instance) -> "RunScales":
         x, c = nlp.full(1.0, nlp.layout.variables), nlp.full(1.0, nlp.layout.constraints)
         one, nan = nlp.full(1.0), nlp.full(jnp.nan)
-        return cls(x, Scale.plain(x, c, one), ResidualScale(x, c, x, x, c, x, x, c, x), Poles.unknown(nlp), nan * x, nan, nan, x)
+        return cls(
+            x,
+            Scale.plain(x, c, one),
+            ResidualScale(x, c, x, x, c, x, x, c, x),
+            Poles.unknown(nlp),
+            nan * x,
+            nan,
+            nan,
+            x,
+        )
 
     @property
     def start_size(self) -> Array:

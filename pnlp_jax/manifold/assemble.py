@@ -11,7 +11,7 @@ from . import complex as meshing
 from . import regions
 from .front import Front
 from .lookup import build_index
-from .regions import Meaning
+from .regions import Meaning, Unresolved
 from .result import Atlas
 
 
@@ -22,9 +22,6 @@ def assemble(front: Front, exact: System, status: Status, lost: np.ndarray) -> A
     has = regions.point_meanings(front, mesh)
     singular = has[:, [Meaning.FOLD, Meaning.BIFURCATION]].any(axis=1)
     unresolved = regions.unresolved_of(front, mesh, lost)
-    if status == Status.SUCCESS and (len(unresolved) or not len(mesh.simplices)):
-        only = {(Meaning.INFINITY,): Status.UNBOUNDED, (Meaning.DOMAIN,): Status.NONFINITE}
-        status = only.get(tuple(np.unique(unresolved.meaning)), Status.DEGENERATE)
     atlas = Atlas(
         to_points(exact, take(mesh.points, mesh.leaders), singular),
         mesh.simplices,
@@ -33,7 +30,7 @@ def assemble(front: Front, exact: System, status: Status, lost: np.ndarray) -> A
         regions.boundaries_of(mesh, has),
         unresolved,
         error,
-        status,
+        _status(status, unresolved, mesh),
         exact,
         jax.device_put(build_index(front, exact, mesh)),
         front.keep,
@@ -41,4 +38,15 @@ def assemble(front: Front, exact: System, status: Status, lost: np.ndarray) -> A
     )
     if status in (Status.BUDGET, Status.INTERRUPTED):  # the user wants to stop, not to wait
         return atlas
-    return replace(atlas, _landmarks=atlas._find_landmarks())
+    landmarks, lost_folds = atlas._find_landmarks()
+    if len(lost_folds):
+        unresolved = regions.unresolved_of(front, mesh, np.vstack([lost, lost_folds]))
+    status = _status(status, unresolved, mesh)
+    return replace(atlas, _landmarks=landmarks, unresolved=unresolved, status=status)
+
+
+def _status(status: Status, unresolved: Unresolved, mesh: meshing.Complex) -> Status:
+    if status != Status.SUCCESS or (len(mesh.simplices) and not len(unresolved)):
+        return status
+    only = {(Meaning.INFINITY,): Status.UNBOUNDED, (Meaning.DOMAIN,): Status.NONFINITE}
+    return only.get(tuple(np.unique(unresolved.meaning)), Status.DEGENERATE)

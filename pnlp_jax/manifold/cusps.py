@@ -11,6 +11,7 @@ from ..continuation.queries import Examined
 from ..continuation.report import distinct, is_kept, no_points
 from .boundaries.curve import EventCurve
 from .boundaries.events import FOLD, Event
+from .regions import Meaning
 
 _MAX_STEP = 0.1
 _MAX_POINTS = 2000  # on one curve
@@ -20,9 +21,12 @@ _SAG = 0.05  # a node this near to a step's chord, beside its length, lies on th
 
 def find_cusps(
     system: System, nodes: np.ndarray, sheets: Sheet, box: np.ndarray, keep: str
-) -> Examined:
-    """Those on the curves of folds through the nodes, each of which has its own working set."""
-    cusps, left = [], np.ones(len(nodes), bool)
+) -> tuple[Examined, np.ndarray]:
+    """Those on the curves of folds through the nodes, each of which has its own working set.
+
+    Also the parameters at which such a curve was lost, so that cusps beyond may be missing.
+    """
+    cusps, lost, left = [], [], np.ones(len(nodes), bool)
     for _ in range(_MAX_CURVES):
         if not left.any():
             break
@@ -31,14 +35,19 @@ def find_cusps(
         curve.run(Event(sheet, FOLD), nodes[first], _MAX_POINTS)
         cusps += curve.points(curve.cusps())
         left[first] = False
-        if len(path := curve.path()) > 1:
+        path = curve.path()
+        ends = [path[-1].w, path[0].w] if path else [nodes[first]] * 2
+        for half, end in zip(curve.halves, ends, strict=True):
+            lost += [end] * (half.end in (None, Meaning.GAP) and not curve.closed)
+        if len(path) > 1:
             same = left & np.all(held_labels(sheets) == held_labels(sheet), axis=1)
             left[same] = ~_lie_on(system, nodes[same], np.array([s.w for s in path]))
+    places = np.vstack([*lost, nodes[left]])[:, -2:]
     if not cusps:
-        return no_points(system)
+        return no_points(system), places
     found = stack(cusps)
     found = take(found, is_kept(system, found, keep))
-    return take(found, distinct(system, found, tolerances.RANK))
+    return take(found, distinct(system, found, tolerances.RANK)), places
 
 
 def _lie_on(system: System, nodes: np.ndarray, line: np.ndarray) -> np.ndarray:

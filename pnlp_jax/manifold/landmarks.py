@@ -22,12 +22,13 @@ class Landmarks(eqx.Module):
 
 def find_landmarks(
     layers: Layers, regions: tuple[Region, ...], folds: np.ndarray, keep: str
-) -> Landmarks:
-    """`folds` holds the parameters of the nodes that lie on folds."""
+) -> tuple[Landmarks, np.ndarray]:
+    """`folds` holds the parameters of the nodes that lie on folds. Also returns those at which a
+    fold could not be followed for its cusps."""
     system, index = layers.system, layers.index
     minimal = [r.feasible and r.kind in (Kind.MINIMUM, Kind.SINGULAR) for r in regions]
     switches, facets = find_switches(layers, np.array(minimal, bool))
-    cusps = no_points(system)
+    cusps, lost = no_points(system), folds[:0]
     if system.sizes.d == 2 and len(folds):
         # The index has nodes of its own, and does not tell folds from other turning points.
         gaps = scipy.spatial.KDTree(folds / system.alpha_scale).query(
@@ -37,5 +38,5 @@ def find_landmarks(
         pairs = np.column_stack([index.corners[simplices, corner], index.region[simplices]])
         first = np.unique(pairs, axis=0, return_index=True)[1]
         w, sheet = index.w[pairs[first, 0]], layers.sheet(simplices[first])
-        cusps = find_cusps(system, w, sheet, index.box, keep)
-    return Landmarks(to_points(system, switches), facets, to_points(system, cusps, True))
+        cusps, lost = find_cusps(system, w, sheet, index.box, keep)
+    return Landmarks(to_points(system, switches), facets, to_points(system, cusps, True)), lost

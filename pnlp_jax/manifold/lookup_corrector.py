@@ -17,9 +17,10 @@ from ..core.classification import classify_minimiser
 from ..core.kkt import NewtonSystem
 from ..core.status import Status
 from ..core.tolerances import Tolerances
+from ..linalg.krylov import Refined
 from ..local import active_set, smoothing
 from ..local.active_set import Iterate, Outcome
-from ..local.certificate import kkt_residual
+from ..local.certificate import Evidence, error_in_x, is_solution, kkt_residual
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from ..model.width import lanes_for
@@ -56,11 +57,11 @@ def correct_lookups(
 
 def _newton_step(
     system: System, nlp: Instance, point: Iterate
-) -> tuple[Array, Array, Linearisation, Array]:
+) -> tuple[Refined, Linearisation, Array]:
     """The changes of x and y on the point's working set, and whether f is convex there."""
     lin = nlp.linearise(point.x, point.y)
     scale = scaling.measure_scale(
-        point.x, point.y, lin, nlp.broadcast(system.lengths), system.f_scale
+        scaling.extent_at(nlp.upper - nlp.lower, point.x, point.y, lin), point.y, lin, nlp.broadcast(system.lengths), system.f_scale
     )
     newton = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, point))
     factor = newton.factorise(nlp)
@@ -70,7 +71,7 @@ def _newton_step(
     )
     noise = Tolerances.of(nlp.dtype).noise
     step = newton.solve(factor, -errors[0], -errors[1], noise, _REFINEMENTS)
-    return step.x, step.y, lin, factor.is_convex
+    return step, lin, factor.is_convex
 
 
 def _by_factors(system: System, guess: Iterate, alphas: Array) -> Iterate:
@@ -80,7 +81,7 @@ def _by_factors(system: System, guess: Iterate, alphas: Array) -> Iterate:
     is_relative = nlp.broadcast(system.lengths <= NO_LENGTH)
 
     def step(_: int, point: Iterate) -> Iterate:
-        dx, dy = _newton_step(system, nlp, point)[:2]
+        dx, dy = _newton_step(system, nlp, point)[0][:2]
         shares = jnp.where(is_relative, dx / point.x, 0.0)
         damping = _LONGEST_STEP / jnp.maximum(jnp.max(jnp.abs(shares), axis=0), _LONGEST_STEP)
         x = jnp.where(is_relative, point.x * jnp.exp(damping * shares), point.x + damping * dx)
@@ -100,17 +101,18 @@ def _on_working_set(system: System, guess: Iterate, alphas: Array) -> Outcome:
     model: Any = system.model
     nlp, tolerances = Instance.of(model, alphas), Tolerances.of(alphas.dtype)
     point, lengths = guess.on_bounds(nlp), nlp.broadcast(system.lengths)
-    dx, dy, lin, is_convex = _newton_step(system, nlp, point)
-    x, y = active_set.within_bounds(nlp, point.x + dx), point.y + dy
+    step, lin, is_convex = _newton_step(system, nlp, point)
+    x, y = active_set.within_bounds(nlp, point.x + step.x), point.y + step.y
     y = jnp.where(nlp.is_equality, y, jnp.maximum(y, 0.0)) * point.active
     value = nlp.evaluate(x, y)
     point = active_set.with_bound_multipliers(replace(point, x=x, y=y), value.gradient)
     point = active_set.with_right_signs(nlp, point)
     unit = scaling.measure_residual_scale(
-        x, x, y, replace(lin, value=value), lengths, system.f_scale
+        x, scaling.extent_at(nlp.upper - nlp.lower, x, y, lin), y, replace(lin, value=value), lengths, system.f_scale
     )
     residual = kkt_residual(nlp, point, value, unit)
-    solved = is_convex & (residual <= tolerances.residual)
+    evidence = Evidence(point, value, residual, 0 * x, step.error * error_in_x(step.x, unit))
+    solved = is_solution(nlp, evidence, unit, tolerances.residual, is_convex)
     status = jnp.where(solved, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
     is_unique = active_set.strictly_complementary(nlp, point, unit) & ~jnp.any(model.anchors > 0)
     binding = active_set.binding(nlp, point, value, unit)

@@ -210,7 +210,7 @@ def boundaries_of(mesh: Complex, has: np.ndarray) -> tuple[Boundary, ...]:
 
 
 def unresolved_of(front: Front, mesh: Complex, lost: np.ndarray) -> Unresolved:
-    """`lost` holds the parameters of minimisers from which no front could start."""
+    """`lost` holds the parameters of other gaps, such as minimisers that no front could leave."""
     nodes, edges, d = front.skeleton.nodes, front.skeleton.edges, front.skeleton.d
     troubles = np.arange(Meaning.BIFURCATION, Meaning.GAP + 1)
     node, column = np.nonzero(_node_meanings(front)[:, troubles])

@@ -171,14 +171,14 @@ class Atlas(eqx.Module):
         There two minimisers have the same f, and none that is mapped is lower. Each point is one
         of the two, and `at` gives both.
         """
-        return (self._landmarks or self._find_landmarks()).switches
+        return (self._landmarks or self._find_landmarks()[0]).switches
 
     @property
     def cusps(self) -> Points:
         """The `Points` at which a curve of folds turns back. Empty unless d is 2."""
-        return (self._landmarks or self._find_landmarks()).cusps
+        return (self._landmarks or self._find_landmarks()[0]).cusps
 
-    def _find_landmarks(self) -> Landmarks:
+    def _find_landmarks(self) -> tuple[Landmarks, np.ndarray]:
         facets = [b.facets.ravel() for b in self.boundaries if b.meaning == Meaning.FOLD]
         nodes = np.unique(np.concatenate([np.zeros(0, int), *facets]))
         folds = np.asarray(self.points.alpha)[nodes]
