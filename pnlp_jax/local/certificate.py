@@ -19,7 +19,7 @@ from ..model.linearisation import Evaluation
 from . import smoothing
 from .active_set import Iterate, within_bounds
 
-_BEYOND = 64  # corrections: see `_falls_further`
+_BEYOND, _FLATTER = 64, 0.9  # corrections, and a share of the slope: see `_falls_further`
 
 
 class Evidence(NamedTuple):
@@ -51,22 +51,26 @@ def relative_change(change: Array, rounding: Array, size: Array) -> Array:
 
 
 def _falls_further(nlp: Instance, evidence: Evidence, unit: ResidualScale, wanted: Array) -> Array:
-    """Whether f is still in error, though the correction is negligible beside x.
+    """Whether the correction is short only because the curvature is that beside a pole.
 
-    That is so at a pole, where Newton's decrement is not negligible beside f. Nor is it where f is
-    zero at the answer, but there the Lagrangian rises again within a few corrections.
+    Newton's decrement then stands out: beside f, or beside what the rounding of an ordinary x would
+    leave. That can be harmless, as where f is zero. But then the slope turns within a few
+    corrections, and beside a pole it only flattens.
     """
-    point, value, _, dx, _ = evidence
-    decrement = -inner(smoothing.smoothed(nlp, point, value).gradient, dx)
+    (point, value, _, dx, _), tolerances = evidence, Tolerances.of(nlp.dtype)
+    gains = -smoothing.smoothed(nlp, point, value).gradient * dx
+    decrement = jnp.sum(gains, axis=0)
+    in_rounding = jnp.sum(jnp.where(jnp.abs(dx) <= _BEYOND * unit.x_rounding, gains, 0.0), axis=0)
     size = jnp.abs(value.f) + inner(jnp.abs(point.y), unit.c) + nlp.smoothing
+    stands_out = (decrement > tolerances.residual * size) | (in_rounding > tolerances.lightest * size)
 
-    def has_fallen(_: Array) -> Array:
-        f, c = nlp.values(within_bounds(nlp, point.x + _BEYOND * dx))
-        fall = value.f - f + inner(point.y, value.c - c)
-        return (fall > decrement) & (fall < _BEYOND * decrement)
+    def flattens(_: Array) -> Array:
+        beyond = replace(point, x=within_bounds(nlp, point.x + _BEYOND * dx))
+        errors = smoothing.smoothed(nlp, beyond, nlp.evaluate(beyond.x, point.y))
+        left = -inner(errors.gradient, dx)
+        return (left > 0) & (left < _FLATTER * decrement)
 
-    is_large = decrement > Tolerances.of(nlp.dtype).residual * size
-    return in_lanes(wanted & is_large, has_fallen, nlp.full(False))
+    return in_lanes(wanted & stands_out, flattens, nlp.full(False))
 
 
 def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale) -> Array:
