@@ -16,6 +16,7 @@ from ..linalg.matrices import inner, largest, times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import interior
+from .active_set import violation
 from .interior import BarrierProblem, InteriorPoint
 
 _ARMIJO = 1e-8  # eta_phi
@@ -108,10 +109,6 @@ class AcceptanceTest(NamedTuple):
         penalty_slope = barrier_slope + inner(
             penalty_duals, interior.row_values(nlp, step.gaps, rows)
         )
-        extent = extent_at(nlp.upper - nlp.lower, point.x, point.y, lin)
-        terms = jnp.abs(phi) + inner(jnp.abs(lin.objective_gradient(point.y)), jnp.abs(point.x))
-        terms += inner(jnp.abs(point.y), scale.c + times(abs(lin.jacobian), jnp.abs(point.x)))
-        terms += largest(extent * times(abs(lin.hessian), extent)) + problem.barrier
         descent = jnp.maximum(-slope, 0.0) / problem.f_unit
         switches = (theta <= kept.first_theta / _THETA_RANGE) & (descent > 0)
         switch = jnp.where(switches, theta**_THETA_POWER / descent**_PHI_POWER, jnp.inf)
@@ -123,7 +120,7 @@ class AcceptanceTest(NamedTuple):
             merits,
             slope,
             penalty_slope,
-            Tolerances.of(c.dtype).noise * terms,
+            _rounding_of_phi(nlp, problem, point, lin, scale, phi),
             switch,
             _SHORTEST * shortest,
             jnp.stack(margins),
@@ -147,3 +144,16 @@ class AcceptanceTest(NamedTuple):
         return Acceptance(
             is_finite & passes, is_finite & passes & is_armijo, is_finite & falls & ~passes
         )
+
+
+def _rounding_of_phi(
+    nlp: Instance, problem: BarrierProblem, point: InteriorPoint, lin: Linearisation, scale: Scale, phi: Array
+) -> Array:
+    """By the terms at this point, which at the bottom of a valley are far below the scale of f."""
+    tolerances, size = Tolerances.of(nlp.dtype), jnp.abs(point.x)
+    extent = extent_at(nlp.upper - nlp.lower, point.x, point.y, lin)
+    terms = jnp.abs(phi) + problem.barrier + largest(extent * times(abs(lin.hessian), extent))
+    terms += inner(jnp.abs(lin.objective_gradient(point.y)), size)
+    terms += inner(jnp.abs(point.y), scale.c + times(abs(lin.jacobian), size))
+    is_violated = largest(violation(nlp.is_equality, lin.value.c) / scale.c) > tolerances.residual
+    return tolerances.noise * (terms + is_violated * scale.f)

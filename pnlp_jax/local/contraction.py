@@ -75,17 +75,20 @@ class Contraction(eqx.Module):
         is_short = length <= jnp.maximum(tolerances.short_step, tol)
         # In an ill-conditioned problem even a long step may be due to the gradient's rounding.
         decrement = -inner(smoothing.smoothed(nlp, point, lin.value).gradient, dx)
-        noise = _NOISE * inner(unit.gradient_rounding + _NOISE * unit.cancellation, jnp.abs(dx))
+        curvature, terms = _along(nlp, point, lin, dx)
+        is_curved = curvature > tolerances.last_digits * terms
+        rounding = unit.gradient_rounding + _NOISE * unit.cancellation
+        rounding += ~is_curved * tolerances.noise * unit.gradient
+        noise = _NOISE * inner(rounding, jnp.abs(dx))
         is_rounding = ~shrinks & (is_short | (decrement <= noise) & (self.failures > 0))
         # At a singular solution the Hessian is never steady, and convergence is linear at best.
         is_over = ~shrinks & is_last_try | (slow_steps > _MOST_SLOW_STEPS)
-        curvature, terms = _along(nlp, point, lin, dx)
         return Contraction(
             dx,
             length,
             to_poles,
             curvature,
-            is_curved=curvature > tolerances.last_digits * terms,
+            is_curved,
             has_failed=~shrinks,
             is_rounding=is_rounding,
             is_final=(length == 0) | is_short & is_over,

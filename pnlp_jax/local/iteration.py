@@ -64,7 +64,7 @@ def _step(
     )
     equations = select(
         is_polishing,
-        polish.equations(nlp, state.polish, lin, scale, converged),
+        polish.equations(nlp, state.polish, lin, state.scales, converged),
         interior.equations(nlp, inner.problem, inner.point, lin, scale),
     )
     last_shift = state.last_shift / scale.typical_f

@@ -54,10 +54,11 @@ def has_converged(
 
 
 def equations(
-    nlp: Instance, state: Polish, lin: Linearisation, scale: Scale, converged: Array
+    nlp: Instance, state: Polish, lin: Linearisation, scales: RunScales, converged: Array
 ) -> Equations:
     """Those of the next step or, once no step is needed, those of the second-order test."""
     point, tolerances, no = state.point, Tolerances.of(nlp.dtype), nlp.full(False)
+    scale = scales.scale
     value, exact = smoothing.smoothed(nlp, point, lin.value), smoothing.weights(nlp, point)
     gradient = jnp.where(point.side == 0, value.gradient, 0.0) * scale.x / scale.f
     rows = jnp.abs(jnp.where(point.active, value.c, 0.0)) / scale.c
@@ -69,7 +70,9 @@ def equations(
     damping = _MULTIPLIER_DAMPING * error * scale.c / scale.f * scale.c
     shift = jnp.minimum(_STEP_DAMPING * error + tolerances.least_shift, state.most_shift)
     weights = replace(exact, dual_diagonal=exact.dual_diagonal + damping)
-    step = Equations(weights, -value.gradient, -value.c, shift, no, no, tolerances.step_accuracy)
+    # Towards a minimiser without multipliers they grow at each step, unless x comes to rest.
+    rests = state.steps.is_final & (jnp.abs(value.c) <= tolerances.residual * scales.unit.c)
+    step = Equations(weights, -value.gradient, jnp.where(rests, 0.0, -value.c), shift, no, no, tolerances.step_accuracy)
     right, probes = (kkt.random_right_side(scale), 0 * value.c), state.needs_probe
     test = Equations(
         exact, *right, _PROBE_SHIFT * probes, probes, probes, tolerances.singular_residual
