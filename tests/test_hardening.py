@@ -27,6 +27,13 @@ def test_random_problems(name):
     assert [hardening.CHECKS[name](seed) for seed in range(2)] == ["right"] * 2
 
 
+@pytest.mark.parametrize(
+    ("name", "seed"), [("curve", 1), ("curve", 18), ("curve", 29), ("atlas", 5), ("bilevel", 3)]
+)
+def test_variables_far_from_zero(name, seed):
+    assert hardening.CHECKS[f"far_{name}"](seed) == "right"
+
+
 @pytest.mark.parametrize("seed", [12, 37, 85, 86, 88, 124, 158, 167, 178, 185, 292, 383, 959])
 def test_a_shallow_pair_of_folds_is_not_stepped_over(seed):
     assert hardening.check_curve(seed) == "right"

@@ -107,6 +107,13 @@ def either(
     return in_lanes(among & ~flag, otherwise, in_lanes(among & flag, chosen, carry))
 
 
+def one_of(flag: Array, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """For results that are cheap enough to compute both, where there are lanes."""
+    return (
+        select(flag, chosen(), otherwise()) if flag.ndim else jax.lax.cond(flag, chosen, otherwise)
+    )
+
+
 def map_in_lanes(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
     """Map over the first axis, with up to `width` rows as lanes. A width of 1 has none."""
     count = len(jax.tree.leaves(rows)[0])

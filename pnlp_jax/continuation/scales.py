@@ -65,11 +65,10 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
         lower, upper = model.bound_slopes(alpha)
         room += jnp.abs(upper - lower) @ width
         bound_drift = jnp.maximum(jnp.abs(lower), jnp.abs(upper)) @ width
-    # Steps are shares of these lengths, so an overlong one would step over whole features.
     reach = _reach(lin, slope, travel, c_drift)
     reach = if_short(jnp.where(reach > _LEAST_REACH * jnp.abs(x), reach, jnp.nan), jnp.abs(x))
     lengths = scaling.natural_lengths(
-        room, jnp.fmin(jnp.abs(x), reach), y, replace(lin, value=enlarged), stretch=3.0
+        room, jnp.fmin(jnp.abs(x), reach), y, replace(lin, value=enlarged)
     )
     # A slope that is zero but for rounding suggests a vast length. The rows' curvature then
     # limits it; their weights differ so that a row and its negative do not cancel.

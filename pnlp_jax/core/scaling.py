@@ -15,10 +15,10 @@ from .tolerances import Tolerances
 
 # An estimate within this factor of 1 is too rough to overrule the user's own units.
 _TRUSTED_RANGE = 30.0
+_STRETCH = 3.0  # but steps are shares of a length, so an overlong one would pass whole features
 # Multipliers that cancel can be of any size. In the units of errors, their terms count for at most
 # this many times the objective's own.
 _MULTIPLIER_CAP = 100.0
-_WIDEST_RATIO = 1e20  # of two lengths that are known only from their curvatures
 # Along its length, a variable's curvature may change f by about the square of this times its scale.
 _POLE_MARGIN = 3
 _BALANCING_ROUNDS = 8  # each reaches the variables that are one row further from a known one
@@ -41,49 +41,37 @@ def extent_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:
 
 
 def natural_lengths(
-    width: Array,
-    x: Array,
-    y: Array,
-    lin: Linearisation,
-    earlier: Array | float = jnp.nan,
-    stretch: float = _TRUSTED_RANGE,
+    width: Array, x: Array, y: Array, lin: Linearisation, earlier: Array | float = jnp.nan
 ) -> Array:
     """How far each variable must move to change f, or some constraint, by its own magnitude.
 
     None exceeds the `width` between the bounds. `earlier` lengths, unless NaN, stand in where
-    this point gives no evidence. A length near 1 becomes 1, but grows by no more than `stretch`.
+    this point gives no evidence. A length near 1 becomes 1, or grows towards it.
     """
-    first = jnp.isnan(jnp.atleast_1d(earlier)).all(axis=0)
+    tolerances, first = Tolerances.of(x.dtype), jnp.isnan(jnp.atleast_1d(earlier)).all(axis=0)
     size, slopes, curvatures = jnp.abs(x), abs(lin.jacobian), abs(lin.hessian)
     f_slopes = jnp.abs(lin.objective_gradient(y))
     # What is left when the multipliers' terms cancel is no slope of f.
-    noise = Tolerances.of(x.dtype).noise * transpose_times(slopes, jnp.abs(y))
+    noise = tolerances.noise * transpose_times(slopes, jnp.abs(y))
     f_slopes = jnp.where(f_slopes > noise, f_slopes, 0.0)
     f_size = jnp.abs(lin.value.f) + inner(f_slopes + times(curvatures, size), size)
     # The step at which the quadratic model of f has changed by that size.
     by_f = 2 * f_size / (f_slopes + jnp.sqrt(f_slopes**2 + 2 * diagonal(curvatures) * f_size))
-    least = jnp.where(first, Tolerances.of(x.dtype).noise_length, 0.0)
+    least = jnp.where(first, tolerances.noise_length, 0.0)
     # The same for each row's linear model, inverted. The shortest length above noise counts.
     inverse_lengths = entrywise(
         lambda slope, row: jnp.where(row > least * slope, slope / row, 0.0),
         slopes,
         rows=jnp.abs(lin.value.c) + times(slopes, size),
     )
-    lengths = jnp.minimum(jnp.where(by_f > least, by_f, jnp.inf), 1 / largest(inverse_lengths))
+    by_rows = 1 / largest(inverse_lengths)
     # A slope that is zero but for rounding suggests a length that dwarfs its variable.
-    is_vast = (size > 0) & (Tolerances.of(x.dtype).noise_length * lengths > size)
-    lengths = jnp.where(is_vast & (diagonal(curvatures) == 0) & (f_slopes == 0), jnp.inf, lengths)
-    # Where f and its slope vanish, only the ratios of the curvatures are left to go by.
-    by_curvature = jnp.sqrt(largest(diagonal(curvatures)) / diagonal(curvatures))
-    by_curvature = jnp.where((f_size == 0) & (by_curvature < _WIDEST_RATIO), by_curvature, 1.0)
-    lengths = jnp.where(jnp.isfinite(lengths), lengths, jnp.where(first, by_curvature, earlier))
-    # A product of variables has small slopes near zero, but only its cross terms show the scale.
-    coupled = jnp.sqrt(lengths * f_size / times(curvatures, lengths))
-    overlong = (coupled < lengths) & (f_size > 0)
-    lengths = jnp.where(overlong, jnp.maximum(coupled, jnp.minimum(lengths, 1)), lengths)
+    by_rows = jnp.where((size > 0) & (tolerances.noise_length * by_rows > size), jnp.inf, by_rows)
+    lengths = jnp.minimum(jnp.where(by_f > least, by_f, jnp.inf), by_rows)
+    lengths = jnp.where(jnp.isfinite(lengths), lengths, jnp.where(first, 1.0, earlier))
     lengths = jnp.where(width > 0, jnp.minimum(lengths, width), lengths)
     near_one = (lengths < _TRUSTED_RANGE) & (lengths * _TRUSTED_RANGE > 1)
-    return jnp.where(near_one, jnp.minimum(1.0, stretch * lengths), lengths)
+    return jnp.where(near_one, jnp.minimum(1.0, _STRETCH * lengths), lengths)
 
 
 def shortened_at_poles(

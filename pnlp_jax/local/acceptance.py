@@ -147,7 +147,12 @@ class AcceptanceTest(NamedTuple):
 
 
 def _rounding_of_phi(
-    nlp: Instance, problem: BarrierProblem, point: InteriorPoint, lin: Linearisation, scale: Scale, phi: Array
+    nlp: Instance,
+    problem: BarrierProblem,
+    point: InteriorPoint,
+    lin: Linearisation,
+    scale: Scale,
+    phi: Array,
 ) -> Array:
     """By the terms at this point, which at the bottom of a valley are far below the scale of f."""
     tolerances, size = Tolerances.of(nlp.dtype), jnp.abs(point.x)

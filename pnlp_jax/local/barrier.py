@@ -68,7 +68,9 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
     point, problem, c, scale = state.point, state.problem, lin.value.c, scales.scale
     lower = interior.with_lower_barrier(problem, scale)
     can_fall = lower.mu <= problem.mu / 2
-    is_violated = largest(violation(nlp.is_equality, c) / scale.c) > Tolerances.of(nlp.dtype).residual
+    is_violated = (
+        largest(violation(nlp.is_equality, c) / scale.c) > Tolerances.of(nlp.dtype).residual
+    )
     # At the least mu a feasible point goes on while f falls, as it may along a valley.
     is_centred = interior.is_centred(nlp, problem, point, lin, scale) & (can_fall | is_violated)
     solved = state.is_stalled | is_centred

@@ -62,7 +62,9 @@ def _falls_further(nlp: Instance, evidence: Evidence, unit: ResidualScale, wante
     decrement = jnp.sum(gains, axis=0)
     in_rounding = jnp.sum(jnp.where(jnp.abs(dx) <= _BEYOND * unit.x_rounding, gains, 0.0), axis=0)
     size = jnp.abs(value.f) + inner(jnp.abs(point.y), unit.c) + nlp.smoothing
-    stands_out = (decrement > tolerances.residual * size) | (in_rounding > tolerances.lightest * size)
+    stands_out = (decrement > tolerances.residual * size) | (
+        in_rounding > tolerances.lightest * size
+    )
 
     def flattens(_: Array) -> Array:
         beyond = replace(point, x=within_bounds(nlp, point.x + _BEYOND * dx))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..core.kkt import NewtonSystem, Weights
 from ..core.scaling import Scale
@@ -34,7 +34,7 @@ class Equations(NamedTuple):
     least_shift: Array
     may_raise: Array
     finely: Array
-    accuracy: ArrayLike
+    accuracy: Array
 
 
 class NewtonStep(NamedTuple):

@@ -233,7 +233,7 @@ def equations(
         least_shift=_STEP_DAMPING * relative_mu + tolerances.noise,
         may_raise=nlp.full(True),
         finely=nlp.full(False),
-        accuracy=tolerances.step_accuracy,
+        accuracy=nlp.full(tolerances.step_accuracy),
     )
 
 

@@ -8,7 +8,7 @@ step. The Hessian and the factorisation stand once for both, as each place is co
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..backend.control import either
+from ..backend.control import either, one_of
 from ..backend.fusion import keeping_loop_apart
 from ..backend.trees import replace, select
 from ..core.classification import classify_minimiser
@@ -19,8 +19,9 @@ from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import active_set, barrier, interior, polish
 from .active_set import Iterate
+from .barrier import Barrier
 from .certificate import kkt_residual
-from .inertia import NewtonStep, newton_step
+from .inertia import Equations, NewtonStep, newton_step
 from .log import Method, Visit
 from .polish import Polish
 from .retreat import retreat
@@ -55,18 +56,20 @@ def _step(
 ) -> State:
     state = _update_scales(nlp, state, point, lin)
     state = _record_outcome(nlp, state, state.scales.poles.released(nlp, point), lin)
-    scale, residual, is_polishing = state.scales.scale, state.outcome.residual, state.is_polishing
+    scales, residual, is_polishing = state.scales, state.outcome.residual, state.is_polishing
 
-    inner = barrier.update_problem(nlp, state.barrier, lin, state.scales)
-    state = replace(state, barrier=select(is_polishing, state.barrier, inner))
-    converged = polish.has_converged(
-        nlp, state.polish, lin, state.scales, residual, tol, live & is_polishing
-    )
-    equations = select(
-        is_polishing,
-        polish.equations(nlp, state.polish, lin, state.scales, converged),
-        interior.equations(nlp, inner.problem, inner.point, lin, scale),
-    )
+    def of_polish() -> tuple[Equations, Barrier, Array]:
+        wanted = live & is_polishing
+        converged = polish.has_converged(nlp, state.polish, lin, scales, residual, tol, wanted)
+        return polish.equations(nlp, state.polish, lin, scales, converged), state.barrier, converged
+
+    def of_barrier() -> tuple[Equations, Barrier, Array]:
+        inner = barrier.update_problem(nlp, state.barrier, lin, scales)
+        equations = interior.equations(nlp, inner.problem, inner.point, lin, scales.scale)
+        return equations, inner, nlp.full(False)
+
+    equations, inner, converged = one_of(is_polishing, of_polish, of_barrier)
+    state, scale = replace(state, barrier=inner), scales.scale
     last_shift = state.last_shift / scale.typical_f
     newton = newton_step(nlp, lin, scale, equations, last_shift, state.factor, live)
     moved = either(
@@ -141,24 +144,28 @@ def _polish_step(
 ) -> State:
     """End at a strict minimiser, hand any other solution to the probe, or else step on."""
     scales, inner, residual = state.scales, state.barrier, state.outcome.residual
-    is_strict = polish.is_strict(nlp, state.polish, scales, newton)
-    stepped = polish.step(
-        nlp, state.polish, lin, scales, newton, residual, tol, inner.last_tries > 1
-    )
-    warm_limit = _LONGEST_WARM_STEP * inner.first_radius * scales.unit.x + scales.unit.x_rounding
-    longest = jnp.where(inner.has_begun, _LONGEST_POLISH_STEP * scales.size, warm_limit)
-    failed = stepped.steps.diverges | ~jnp.all(jnp.abs(stepped.steps.last) <= longest, axis=0)
-    failed |= ~newton.was_convex & (residual > Tolerances.of(nlp.dtype).residual)
-    # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.
-    failed = jnp.where(converged, ~is_strict & ~inner.has_begun, failed)
-    status = jnp.where(state.polish.needs_probe, UNPROVEN, RUNNING)
-    state = replace(
-        state,
-        polish=select(converged, replace(state.polish, needs_probe=nlp.full(True)), stepped),
-        outcome=replace(state.outcome, kind=classify_minimiser(is_strict)),
-    )
-    state = state.with_status(jnp.where(converged & is_strict, Status.SUCCESS, status))
-    return state.leaving_polish(nlp, failed)
+
+    def tested(state: State) -> State:
+        is_strict = polish.is_strict(nlp, state.polish, scales, newton)
+        status = jnp.where(state.polish.needs_probe, UNPROVEN, RUNNING)
+        state = replace(
+            state,
+            polish=replace(state.polish, needs_probe=nlp.full(True)),
+            outcome=replace(state.outcome, kind=classify_minimiser(is_strict)),
+        ).with_status(jnp.where(is_strict, Status.SUCCESS, status))
+        # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.
+        return state.leaving_polish(nlp, ~is_strict & ~inner.has_begun)
+
+    def stepped(state: State) -> State:
+        is_last_try = inner.last_tries > 1
+        moved = polish.step(nlp, state.polish, lin, scales, newton, residual, tol, is_last_try)
+        warm = _LONGEST_WARM_STEP * inner.first_radius * scales.unit.x + scales.unit.x_rounding
+        longest = jnp.where(inner.has_begun, _LONGEST_POLISH_STEP * scales.size, warm)
+        failed = moved.steps.diverges | ~jnp.all(jnp.abs(moved.steps.last) <= longest, axis=0)
+        failed |= ~newton.was_convex & (residual > Tolerances.of(nlp.dtype).residual)
+        return replace(state, polish=moved).leaving_polish(nlp, failed)
+
+    return one_of(converged, lambda: tested(state), lambda: stepped(state))
 
 
 def _barrier_step(

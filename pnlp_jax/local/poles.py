@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.control import in_lanes
 from ..backend.trees import replace
 from ..linalg.matrices import diagonal
 from ..model.instance import Instance
@@ -62,19 +63,24 @@ class Poles(eqx.Module):
 
         No distance grows beyond the `size` of its variable, unless the plain step does.
         """
-        pole = _nearest_end(nlp, start.x)
-        distance, p = start.x - pole, self.power
-        share = dx / distance
-        log_factor = jnp.log1p(jnp.maximum(p * share, _LEAST_BASE - 1)) / p
-        factor = jnp.exp(jnp.where(p == 0, share, log_factor))
-        factor = jnp.minimum(factor, jnp.maximum(1 + share, size / jnp.abs(distance)))
-        least = _least_distance(pole)
-        is_held = factor * jnp.abs(distance) < least
-        x = pole + jnp.where(is_held, jnp.sign(distance) * least, factor * distance)
-        is_bound = (pole == nlp.lower) | (pole == nlp.upper)
-        side = jnp.where(is_held & is_bound, -jnp.sign(distance), 0.0)
-        bends = self.repel & (start.side == 0) & (distance != 0)
-        return replace(end, x=jnp.where(bends, x, end.x), side=jnp.where(bends, side, end.side))
+        bends = self.repel & (start.side == 0)
+
+        def bent(end: Iterate) -> Iterate:
+            pole = _nearest_end(nlp, start.x)
+            distance, p = start.x - pole, self.power
+            share = dx / distance
+            log_factor = jnp.log1p(jnp.maximum(p * share, _LEAST_BASE - 1)) / p
+            factor = jnp.exp(jnp.where(p == 0, share, log_factor))
+            factor = jnp.minimum(factor, jnp.maximum(1 + share, size / jnp.abs(distance)))
+            least = _least_distance(pole)
+            is_held = factor * jnp.abs(distance) < least
+            x = pole + jnp.where(is_held, jnp.sign(distance) * least, factor * distance)
+            is_bound = (pole == nlp.lower) | (pole == nlp.upper)
+            side = jnp.where(is_held & is_bound, -jnp.sign(distance), 0.0)
+            moves = bends & (distance != 0)
+            return replace(end, x=jnp.where(moves, x, end.x), side=jnp.where(moves, side, end.side))
+
+        return in_lanes(bends.any(axis=0), bent, end)
 
 
 def _nearest_end(nlp: Instance, x: Array) -> Array:

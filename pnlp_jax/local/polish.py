@@ -10,9 +10,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..backend.control import in_lanes
 from ..backend.trees import replace, select
 from ..core import kkt
-from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
 from ..model.instance import Instance
@@ -48,9 +48,12 @@ def has_converged(
     tol: ArrayLike,
     live: Array,
 ) -> Array:
-    error = state.steps.error(nlp, state.point, lin, scales.scale)
-    evidence = certificate.Evidence(state.point, lin.value, residual, state.steps.last, error)
-    return state.needs_probe | certificate.is_solution(nlp, evidence, scales.unit, tol, live)
+    def is_solution(_: Array) -> Array:
+        error = state.steps.error(nlp, state.point, lin, scales.scale)
+        evidence = certificate.Evidence(state.point, lin.value, residual, state.steps.last, error)
+        return certificate.is_solution(nlp, evidence, scales.unit, tol, live)
+
+    return state.needs_probe | in_lanes(live & (residual <= tol), is_solution, nlp.full(False))
 
 
 def equations(
@@ -72,10 +75,18 @@ def equations(
     weights = replace(exact, dual_diagonal=exact.dual_diagonal + damping)
     # Towards a minimiser without multipliers they grow at each step, unless x comes to rest.
     rests = state.steps.is_final & (jnp.abs(value.c) <= tolerances.residual * scales.unit.c)
-    step = Equations(weights, -value.gradient, jnp.where(rests, 0.0, -value.c), shift, no, no, tolerances.step_accuracy)
+    step = Equations(
+        weights,
+        -value.gradient,
+        jnp.where(rests, 0.0, -value.c),
+        shift,
+        no,
+        no,
+        nlp.full(tolerances.step_accuracy),
+    )
     right, probes = (kkt.random_right_side(scale), 0 * value.c), state.needs_probe
     test = Equations(
-        exact, *right, _PROBE_SHIFT * probes, probes, probes, tolerances.singular_residual
+        exact, *right, _PROBE_SHIFT * probes, probes, probes, nlp.full(tolerances.singular_residual)
     )
     return select(converged, test, step)
 

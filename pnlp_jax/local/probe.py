@@ -99,8 +99,8 @@ def probe(
             doubt = 2 * jnp.abs(point.y) @ (error + rounding) + 4 * slope @ move + noise
             gain = jnp.fmin(f - objective - doubt, 4 * jnp.abs(errors.gradient) @ move - doubt)
             allowed = jnp.where(held, _ROW_ERROR * away * row_size, 0.0) + rounding
-            is_valid = jnp.all(error <= allowed) & (away < 10 * jnp.abs(distance))
-            is_level = is_valid & (jnp.abs(f - objective) <= doubt) & (2 * away > jnp.abs(distance))
+            is_valid = jnp.all(error <= allowed) & (away < jnp.maximum(10 * distance, 1.0))
+            is_level = is_valid & (jnp.abs(f - objective) <= doubt) & (2 * away > distance)
             best = select(is_valid & (gain > best.gain), _Trial(gain, x, is_level), best)
             # Newton's step, less what would move along the direction.
             dx, _ = factor.solve(-errors.gradient * jnp.asarray(_DESCENDS, f.dtype)[k], -errors.c)

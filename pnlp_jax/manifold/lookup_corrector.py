@@ -61,7 +61,11 @@ def _newton_step(
     """The changes of x and y on the point's working set, and whether f is convex there."""
     lin = nlp.linearise(point.x, point.y)
     scale = scaling.measure_scale(
-        scaling.extent_at(nlp.upper - nlp.lower, point.x, point.y, lin), point.y, lin, nlp.broadcast(system.lengths), system.f_scale
+        scaling.extent_at(nlp.upper - nlp.lower, point.x, point.y, lin),
+        point.y,
+        lin,
+        nlp.broadcast(system.lengths),
+        system.f_scale,
     )
     newton = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, point))
     factor = newton.factorise(nlp)
@@ -108,7 +112,12 @@ def _on_working_set(system: System, guess: Iterate, alphas: Array) -> Outcome:
     point = active_set.with_bound_multipliers(replace(point, x=x, y=y), value.gradient)
     point = active_set.with_right_signs(nlp, point)
     unit = scaling.measure_residual_scale(
-        x, scaling.extent_at(nlp.upper - nlp.lower, x, y, lin), y, replace(lin, value=value), lengths, system.f_scale
+        x,
+        scaling.extent_at(nlp.upper - nlp.lower, x, y, lin),
+        y,
+        replace(lin, value=value),
+        lengths,
+        system.f_scale,
     )
     residual = kkt_residual(nlp, point, value, unit)
     evidence = Evidence(point, value, residual, 0 * x, step.error * error_in_x(step.x, unit))

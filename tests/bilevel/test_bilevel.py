@@ -329,3 +329,17 @@ def test_a_limit_that_is_steep_at_a_distant_start_still_holds():
     solution = pn.solve_bilevel(game, 1e6, 0.0)
     assert solution.success
     assert solution.x == pytest.approx(1e6 + 2, rel=2e-8)
+
+
+def test_a_runaway_does_not_excuse_a_response_that_the_follower_could_better():
+    """Below x = 1 the follower's best is y = 0 or y = 1, never the maximum between them."""
+
+    def payoff(x, y):
+        return -y + x * (2 * y - y**2 - 0.3)
+
+    game = pn.Bilevel(
+        lambda x, y: -payoff(x, y), payoff, G=lambda x, y: -x, g=lambda x, y: jnp.array([-y, y - 1])
+    )
+    solution = pn.solve_bilevel(game, 0.5, 0.5)
+    assert solution.success
+    np.testing.assert_allclose([solution.x, solution.f], [1, -0.3], atol=1e-6)

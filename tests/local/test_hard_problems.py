@@ -42,7 +42,7 @@ def test_a_trace_species_stays_positive(least):
     slopes, solution = jax.jacfwd(shares, has_aux=True)(logits)
     assert solution.success
     assert solution.mu_bounds.min() >= 0
-    assert_allclose(solution.u, jax.nn.softmax(logits), rtol=1e-8, atol=1e-12)
+    assert_allclose(solution.u, jax.nn.softmax(logits), rtol=1e-8, atol=1e-120)
     assert_allclose(slopes, jax.jacfwd(jax.nn.softmax)(logits), atol=1e-9)
 
 

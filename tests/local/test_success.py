@@ -1,0 +1,139 @@
+"""A success is right in every variable, whatever the units, origins and weights."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import pnlp_jax as pn
+from experiments.shared.planted import FAMILIES, Trial
+
+pytestmark = pytest.mark.usefixtures("interpreted")
+
+
+def assert_solved(solution, u, rtol=1e-8, atol=0.0):
+    assert np.all(solution.success)
+    assert_allclose(solution.u, u, rtol=rtol, atol=atol)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_planted_answers(family):
+    assert {Trial(family, seed).solve() for seed in range(10)} == {"right"}
+
+
+@pytest.mark.parametrize("family", ["poles_on_rows", "offsets", "species"])
+def test_planted_answers_in_the_other_ways(family):
+    trials = [Trial(family, seed) for seed in (1, 2, 5)]
+    assert {way() for t in trials for way in (t.warm, t.sweep, t.grad)} == {"right"}
+
+
+@pytest.mark.parametrize("family", ["poles", "offsets_qp", "saddles"])
+def test_planted_answers_in_float32(family):
+    with jax.enable_x64(False):
+        assert {Trial(family, seed, np.float32).solve() for seed in range(8)} == {"right"}
+
+
+@pytest.mark.parametrize(
+    ("guess", "upper"), [(0.2, 1.0), (1 - 2**-53, 1.0), (0.9, np.inf), (1 - 1e-12, np.inf)]
+)
+def test_a_pole_is_no_minimiser(guess, upper):
+    """Leisure is worth a logarithm. The guess may lie on its pole, which no bound need declare."""
+    problem = pn.Problem(
+        lambda u, _: -jnp.log(u[0]) - 0.6 * jnp.log(1 - u[1]),
+        h=lambda u, _: u[0] - 39.3 * u[1] - 4.3,
+        lower=0.0,
+        upper=[np.inf, upper],
+    )
+    hours = (39.3 - 0.6 * 4.3) / (39.3 * 1.6)
+    assert_solved(pn.solve(problem, [39.3 * guess + 4.3, guess]), [39.3 * hours + 4.3, hours])
+
+
+def test_queues_share_a_load_by_the_roots_of_their_rates():
+    rates = np.array([1.0, 4.0, 9.0])
+    problem = pn.Problem(
+        lambda u, _: jnp.sum(u / (rates - u)), h=lambda u, load: u.sum() - load, upper=rates
+    )
+    loads = 14 - 10.0 ** np.arange(0, -7, -1)
+    spare = (14 - loads[:, None]) * np.sqrt(rates) / 6
+    solution = pn.sweep(problem, rates / 2, loads)
+    assert solution.success.all()
+    assert_allclose(rates - solution.u, spare, rtol=1e-6)
+
+
+def test_a_fit_follows_its_curved_valley_to_the_end():
+    x, truth = np.linspace(6, 13, 100), np.array([-2000.0, 40.0, 0.9])
+
+    def model(b):
+        return b[0] * (b[1] + x) ** (-1 / b[2])
+
+    problem = pn.Problem(lambda b, y: jnp.sum((model(b) - y) ** 2))
+    assert_solved(pn.solve(problem, [-1500.0, 45.0, 0.85], model(truth)), truth, 1e-6)
+
+
+def test_entropic_transport_is_right_in_its_smallest_entries():
+    random = np.random.default_rng(0)
+    costs, (rows, columns) = (
+        random.uniform(size=(4, 5)),
+        (random.dirichlet([5] * k) for k in (4, 5)),
+    )
+    plan = np.exp(-costs / 0.015)
+    for _ in range(20_000):
+        plan *= (rows / plan.sum(1))[:, None]
+        plan *= columns / plan.sum(0)
+    problem = pn.Problem(
+        lambda u, _: jnp.sum(u * (costs + 0.015 * jnp.log(u))),
+        h=lambda u, _: [u.sum(1) - rows, u.sum(0) - columns],
+        lower=0.0,
+    )
+    assert plan.min() < 1e-20
+    assert_solved(pn.solve(problem, np.outer(rows, columns)), plan, 1e-6)
+
+
+@pytest.mark.parametrize(("width", "centre"), [(1e5, 0.0), (1.0, 1e6), (1e-6, 1.0)])
+@pytest.mark.parametrize("has_bounds", [True, False])
+def test_a_saddle_is_left_in_any_units(width, centre, has_bounds):
+    def ridge(u, a):
+        z = (u[0] - a[1]) / a[0]
+        return z**4 - 2 * z**2 - u[1]
+
+    room = np.array([2 * width if has_bounds else np.inf, np.inf])
+    guess = np.array([centre, 0.0])
+    problem = pn.Problem(lambda u, _: u[1], ridge, lower=guess - room, upper=guess + room)
+    solution = pn.solve(problem, guess, [width, centre])
+    assert solution.success
+    assert solution.f == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_a_guess_of_zero_serves_a_state_in_any_unit(unit):
+    def motion(u, unit):
+        x = jnp.append(0.0, u["x"][:-1])
+        return [u["x"] - x - 0.1 * unit * (u["c"] - 0.3 * (x / unit) ** 2), u["x"][-1] - unit]
+
+    problem, guess = pn.Problem(lambda u, _: u["c"] @ u["c"], h=motion), np.zeros(12)
+    plain, scaled = (pn.solve(problem, {"x": guess, "c": guess}, each) for each in (1.0, unit))
+    assert scaled.success
+    assert_allclose(scaled.u["c"], plain.u["c"], rtol=1e-8)
+
+
+def test_a_long_chain_of_active_rows():
+    """The convex fit to a concave arc is a straight line."""
+    t = np.linspace(0, 1, 2000)
+    arc = np.sin(3 * t)
+    problem = pn.Problem(lambda u, _: jnp.sum((u - arc) ** 2), g=lambda u, _: -jnp.diff(u, 2))
+    assert_solved(pn.solve(problem, 0 * t), np.polyval(np.polyfit(t, arc, 1), t), 1e-5)
+
+
+def test_the_rounding_of_redundant_rows_does_not_turn_multipliers():
+    """A balanced transport whose forbidden routes leave it no interior, at very unequal prices."""
+    random = np.random.default_rng(3)
+    plan = random.uniform(size=(8, 8)) * (random.uniform(size=(8, 8)) < 0.3)
+    costs = 10 ** random.uniform(-3, 3, 64)
+    sums = np.vstack([np.kron(np.eye(8), np.ones(8)), np.tile(np.eye(8), 8), plan.ravel() == 0])
+    problem = pn.Problem(lambda u, _: costs @ u, h=lambda u, _: sums @ (u - plan.ravel()), lower=0)
+    solution = pn.solve(problem, np.zeros(64))
+    assert solution.success
+    peer = scipy.optimize.linprog(costs, A_eq=sums, b_eq=sums @ plan.ravel())
+    assert solution.f == pytest.approx(peer.fun, rel=1e-9)
