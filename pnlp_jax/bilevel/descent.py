@@ -15,6 +15,7 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.trees import joined, replace, select, take
 from ..core.status import Status
+from ..core.trust_region import NO_VERDICT, next_radius
 from ..linalg.matrices import largest
 from ..local.active_set import Iterate, Outcome, violation
 from ..local.sensitivity import to_solution
@@ -105,8 +106,7 @@ def _advance(
     d = (new.x - old.x) / state.size
     change = (state.multipliers / units) @ (new.slopes - old.slopes) * state.size
     curvature = jnp.where(is_sound & ~first, _bfgs(state.curvature, d, change), state.curvature)
-    radius = jnp.where(share > 0.5, jnp.maximum(state.radius, 2.5 * largest(d)), state.radius)
-    radius = jnp.where(first | (share > 0.1), radius, largest(d) / 3)
+    radius = next_radius(state.radius, largest(d), jnp.where(first, NO_VERDICT, share))
     point = select(first | (share > 1e-4), new, old)
 
     values, slopes = point.values / units, point.slopes * state.size / units[:, None]

@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from ..backend.control import while_loop
 from ..backend.trees import select
+from ..core.mehrotra import predict_and_correct
 
 _MAX_STEPS = 30
 _GAP = 1e-12
@@ -79,15 +80,10 @@ def model_step(
             gaps = jnp.concatenate([(level - risen).ravel(), -change, change])
             return change, gaps, (target - duals * gaps) / slacks - duals
 
-        def longest(gaps: Array, forces: Array) -> Array:
-            return 1 / jnp.max(jnp.maximum(-gaps / slacks, -forces / duals), initial=_TO_BOUNDARY)
-
-        gap = slacks @ duals
-        _, gaps, forces = direction(jnp.zeros_like(duals))
-        length = jnp.minimum(longest(gaps, forces), 1.0)
-        centring = ((slacks + length * gaps) @ (duals + length * forces) / gap) ** 3
-        change, gaps, forces = direction(centring * gap / duals.size - gaps * forces)
-        length = _TO_BOUNDARY * longest(gaps, forces)
+        _, (change, gaps, forces, *longest) = predict_and_correct(
+            slacks, duals, duals.size, direction
+        )
+        length = jnp.minimum(_TO_BOUNDARY * jnp.minimum(*longest), 1.0)
         moved = d + length * change, slacks + length * gaps, duals + length * forces
         sound = jnp.isfinite(sum(map(jnp.sum, moved)))
         d, slacks, duals = select(sound, moved, (d, slacks, duals))

@@ -10,13 +10,14 @@ from ..core.scaling import Scale, measure_scale, natural_lengths
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
-from ..model.linearisation import Linearisation, linearise
+from ..model.instance import Instance
+from ..model.linearisation import Linearisation
 from . import degeneracy
 from .degeneracy import Tree
 from .dive import Dive, Minimum, next_turn
 from .penalty import FREE, HOLD_G, HOLD_MU, RELAXED, Penalty, Terms
 from .problem import Lifted
-from .step import Step, next_radius, scaled_model, try_step
+from .step import Step, radius_after, scaled_model, try_step
 from .trials import Quadratic
 
 MAX_STEPS = 300
@@ -98,7 +99,7 @@ def run(
 def _iterate(model: Lifted, terms: Terms, state: _State, cutoff: ArrayLike) -> _State:
     # Model the penalty function, with a side chosen for each complementary pair.
     w, multipliers = state.run.w, state.run.multipliers
-    lin = linearise(model, w, multipliers, jnp.zeros(0))
+    lin = Instance.of(model, jnp.zeros(0)).linearise(w, multipliers)
     state = _measure(model, terms, state, lin)
     penalty = Penalty(
         model, terms, replace(state.scale, x=state.run.size), state.weight, state.imposed
@@ -220,7 +221,7 @@ def _descend(
     """An ordinary iteration: update the multipliers and the radius."""
     stationary &= jnp.all(state.imposed == FREE)
     resolves = stationary & tied.any() & (state.radius > _LEAST_RADIUS)
-    radius = next_radius(step, state.radius)
+    radius = radius_after(step, state.radius)
     result = replace(
         state.run,
         multipliers=step.multipliers * state.scale.f / state.scale.c,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.scaling import Scale
+from ..core.trust_region import NO_VERDICT, next_radius
 from ..linalg.matrices import largest
 from ..model.linearisation import Linearisation
 from .model_step import model_step
@@ -114,11 +115,12 @@ def try_step(penalty: Penalty, w: Array, local: Quadratic, choice: Array, radius
     )
 
 
-def next_radius(step: Step, radius: Array) -> Array:
-    good = step.descends & (step.gain > step.predicted / 2) & (step.length > radius / 2)
-    poor = (step.predicted > step.negligible) & (step.gain < step.predicted / 10)
-    grown = jnp.where(good, jnp.minimum(3 * radius, _MAX_RADIUS), radius)
-    return jnp.where(poor, jnp.minimum(radius, 2 * step.model_length) / 4, grown)
+def radius_after(step: Step, radius: Array) -> Array:
+    counts = step.predicted > step.negligible
+    share = jnp.where(counts, step.gain / step.predicted, jnp.where(step.descends, 1.0, NO_VERDICT))
+    # It is the model's own step that has failed, whichever trial was best.
+    length = jnp.where(share < NO_VERDICT, step.model_length, step.length)
+    return next_radius(radius, length, share, _MAX_RADIUS)
 
 
 def _convex_part(hessian: Array) -> Array:

@@ -37,7 +37,7 @@ from ..linalg.matrices import (
 )
 from ..model.instance import Instance
 from ..model.layout import LATER
-from ..model.linearisation import Linearisation, linearise
+from ..model.linearisation import Linearisation
 from ..model.model import Model
 from . import tolerances
 
@@ -290,9 +290,7 @@ def linearise_system(system: System, sheet: Sheet, w: Array) -> Local:
 
 
 def linearise_model(model: Model, x: Array, y: Array, alpha: Array, lam0: Array) -> Linearisation:
-    if model.is_sparse:
-        return Instance.of(model, alpha).linearise(x, y, in_alpha=True, lam0=lam0)
-    return linearise(model, x, y, alpha, lam0=lam0, in_alpha=True)
+    return Instance.of(model, alpha).linearise(x, y, in_alpha=True, lam0=lam0)
 
 
 def _scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

@@ -12,13 +12,14 @@ factorisation is the second-order test too. Batch axes trail.
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..backend.trees import joined, replace, zeros_like_result
 from ..linalg import krylov
-from ..linalg.matrices import Sparse, diagonal, entrywise, times, transpose_times
+from ..linalg.matrices import Sparse, diagonal, entrywise, largest, times, transpose_times
 from ..linalg.system import Factor, SaddlePointSystem
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
@@ -130,6 +131,21 @@ def random_right_side(scale: Scale) -> Array:
     """A fixed vector with a part in every eigenvector, to start inverse iteration."""
     entries = np.random.default_rng(0).normal(size=len(scale.x)).astype(scale.x.dtype)
     return entries.reshape(-1, *[1] * scale.f.ndim) * scale.typical_f / scale.x
+
+
+def softest_mode(
+    factor: Factor, metric: Array, start: Array, rows: int, size: Array, steps: ArrayLike
+) -> tuple[Array, Array, Array]:
+    """By inverse iteration: the changes of x and y along the direction of least curvature, and the
+    force on x that they answer. No variable changes by more than its `size`. There are no lanes."""
+
+    def iterate(_: Array, mode: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        force = metric * mode[0]
+        x, y = factor.solve(force, 0 * mode[1])
+        length = jnp.maximum(largest(x / size), jnp.finfo(x.dtype).tiny)
+        return x / length, y / length, force / length
+
+    return jax.lax.fori_loop(0, steps, iterate, (start, jnp.zeros(rows, start.dtype), start))
 
 
 def least_curvature(scale: Scale, solution: krylov.Refined) -> Array:

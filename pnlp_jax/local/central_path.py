@@ -1,20 +1,19 @@
 """Follow the central path from a nearby solution, or from any guess at a convex quadratic program.
 
-This is Mehrotra's predictor-corrector method (SIAM J. Optim. 2, 1992), on the gaps and duals of
-`interior`, with one of Gondzio's centrality correctors (Comput. Optim. Appl. 6, 1996).
-It has no line search, so a step costs little more than its factorisation, and it may fail. All that
-it yields is a guess of the active set, which `corrector` must verify.
+This is Mehrotra's method, on the gaps and duals of `interior`. It has no line search, so a step
+costs little more than its factorisation, and it may fail. All that it yields is a guess of the
+active set, which `corrector` must verify.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import joined, replace, select
 from ..core import kkt
 from ..core.kkt import NewtonSystem, Weights
+from ..core.mehrotra import Step, predict_and_correct
 from ..core.scaling import Scale, extent_at, measure_scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
@@ -25,7 +24,6 @@ from . import interior, smoothing
 from .active_set import Iterate
 from .inertia import Convexified, convexify
 from .interior import InteriorPoint
-from .line_search import longest_step
 from .log import Method, Visit
 
 _PUSH, _MOST_PUSH = 0.03, 0.3  # the first gaps and duals are at least this share of their scales
@@ -39,8 +37,6 @@ _BLOCKED, _PUSH_GROWTH, _MAX_BLOCKED = 0.03, 6.0, 4
 _DECISIVE, _NEARLY_FULL, _SHORT = 0.5, 0.5, 1e-2
 # With smoothing, a product of gap and dual must instead be this near to it, or dwarf it.
 _CENTRED, _NEGLIGIBLE = 0.03, 1e-3
-# Gondzio's corrector tries for a longer step, whose products lie within a factor of the target.
-_LONGER_BY_FACTOR, _LONGER_BY, _SPREAD = 1.5, 0.3, 10.0
 
 
 class Path(NamedTuple):
@@ -79,16 +75,6 @@ class Path(NamedTuple):
         return interior.on_active_set(nlp, self.point, self.active_gaps)
 
 
-class _Step(NamedTuple):
-    change: InteriorPoint
-    primal: Array  # the longest share of it that keeps the gaps positive
-    dual: Array
-
-    @property
-    def lengths(self) -> tuple[Array, Array]:
-        return jnp.minimum(self.primal, 1.0), jnp.minimum(self.dual, 1.0)
-
-
 def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     """One step of Mehrotra's method, which takes one Hessian and one factorisation."""
     tolerances, origin = Tolerances.of(nlp.dtype), state.point
@@ -101,13 +87,13 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     factored = _factorise(nlp, point, lin, scale, state.last_shift, live)
     affine, best = _predict_and_correct(nlp, factored.factor, origin, point, lin.value)
 
-    size, mu = largest(best.change.x / scale.x), _mean_product(nlp, point.gaps, point.duals)
+    size, mu = largest(best.others[0] / scale.x), _mean_product(nlp, point.gaps, point.duals)
     share = jnp.clip(1 - mu / scale.typical_f, _TO_BOUNDARY, 1 - tolerances.short_step)
     limit = 1.0 if nlp.is_quadratic else jnp.minimum(_RADIUS / size, 1.0)
     primal, dual = (jnp.minimum(share * length, limit) for length in (best.primal, best.dual))
-    moved = _after_step(nlp, point, best.change, primal, dual)
+    moved = _after_step(nlp, point, best, primal, dual)
 
-    active_gaps, is_decided = _identify_active_set(nlp, point, affine.change, moved)
+    active_gaps, is_decided = _identify_active_set(nlp, point, affine, moved)
     is_decided |= mu < tolerances.residual * scale.typical_f
     is_near = (jnp.minimum(primal, dual) > _NEARLY_FULL) & (nlp.is_quadratic | (size < _SHORT))
     is_blocked = ~(jnp.minimum(best.primal, best.dual) > _BLOCKED)
@@ -139,16 +125,20 @@ def _factorise(
 
 
 def _after_step(
-    nlp: Instance, point: InteriorPoint, change: InteriorPoint, primal: Array, dual: Array
+    nlp: Instance, point: InteriorPoint, step: Step, primal: Array, dual: Array
 ) -> InteriorPoint:
-    gaps, duals = _moved(point, change, primal, dual)
-    y = jnp.where(nlp.is_equality, point.y + dual * change.y, interior.split(nlp, duals).rows)
-    x = jnp.clip(point.x + primal * change.x, nlp.lower, nlp.upper)
+    gaps, duals, (dx, dy) = (
+        point.gaps + primal * step.gaps,
+        point.duals + dual * step.duals,
+        step.others,
+    )
+    y = jnp.where(nlp.is_equality, point.y + dual * dy, interior.split(nlp, duals).rows)
+    x = jnp.clip(point.x + primal * dx, nlp.lower, nlp.upper)
     return InteriorPoint(x, y, gaps, duals, point.elastics)
 
 
 def _identify_active_set(
-    nlp: Instance, point: InteriorPoint, affine: InteriorPoint, moved: InteriorPoint
+    nlp: Instance, point: InteriorPoint, affine: Step, moved: InteriorPoint
 ) -> tuple[Array, Array]:
     """The gaps that seem active, and whether each gap is clearly so or clearly not.
 
@@ -203,16 +193,12 @@ def _mean_product(nlp: Instance, gaps: Array, duals: Array) -> Array:
 
 def _predict_and_correct(
     nlp: Instance, factor: Factor, origin: InteriorPoint, point: InteriorPoint, value: Evaluation
-) -> tuple[_Step, _Step]:
-    """The affine step, which aims at the final barrier, and the step to take.
-
-    The functions were evaluated at the `origin`, from which a first `point` has been pushed.
-    """
-    exists, mu = interior.has_gap(nlp), _mean_product(nlp, point.gaps, point.duals)
+) -> tuple[Step, Step]:
+    """The functions were evaluated at the `origin`, from which a first `point` has been pushed."""
+    exists = interior.has_gap(nlp)
     true_gaps, weights = interior.gaps_at(nlp, origin.x, -value.c), point.duals / point.gaps
 
-    def towards(products: Array) -> _Step:
-        """Newton's step towards these products of the gaps and their duals."""
+    def towards(products: Array) -> tuple[tuple[Array, Array], Array, Array]:
         shifted_duals = jnp.where(exists, products / point.gaps + point.duals, 0.0)
         lower, upper, rows = interior.split(nlp, shifted_duals - weights * true_gaps)
         row_weights = interior.split(nlp, weights).rows
@@ -222,36 +208,9 @@ def _predict_and_correct(
         gaps = interior.gaps_at(nlp, origin.x, 0 * slack) + joined([dx, -dx, slack])
         gaps = jnp.where(exists, gaps - point.gaps, 0.0)
         duals = shifted_duals - weights * (point.gaps + gaps) - point.duals
-        change = InteriorPoint(origin.x + dx - point.x, dy, gaps, duals, point.elastics)
-        primal = longest_step(point.gaps, gaps, 1.0, 2.0)
-        return _Step(change, primal, longest_step(point.duals, duals, 1.0, 2.0))
+        return (origin.x + dx - point.x, dy), gaps, duals
 
-    def improve(k: Array, carry: tuple) -> tuple:
-        """The predictor, then Mehrotra's corrector, then Gondzio's. A loop compiles one solve."""
-        affine, best, target, products = carry
-        new = towards(products)
-        primal, dual = new.lengths
-        is_better = (k < 2) | (primal * dual > jnp.multiply(*best.lengths))
-        reached = _mean_product(nlp, *_moved(point, new.change, primal, dual))
-        excess, left = (jnp.maximum(mean - nlp.smoothing, 0.0) for mean in (mu, reached))
-        lowered = nlp.smoothing + excess * jnp.minimum(jnp.nan_to_num(left / excess), 1.0) ** 3
-        target = jnp.where(k == 0, lowered, target)
-        mehrotra = target - new.change.gaps * new.change.duals
-        longer = (
-            jnp.minimum(_LONGER_BY_FACTOR * length + _LONGER_BY, 1.0) for length in new.lengths
-        )
-        trial = jnp.multiply(*_moved(point, new.change, *longer))
-        centring = jnp.clip(trial, target / _SPREAD, target * _SPREAD) - trial
-        products = jnp.where(k == 0, mehrotra, products + jnp.maximum(centring, -_SPREAD * target))
-        return select(k == 0, new, affine), select(is_better, new, best), target, products
-
-    blank = _Step(point, mu, mu)
-    start = blank, blank, mu, 0 * point.gaps + nlp.smoothing
-    affine, best, _, _ = jax.lax.fori_loop(0, 3, improve, start)
-    return affine, best
-
-
-def _moved(
-    point: InteriorPoint, change: InteriorPoint, primal: Array, dual: Array
-) -> tuple[Array, Array]:
-    return point.gaps + primal * change.gaps, point.duals + dual * change.duals
+    count, blank = jnp.maximum(jnp.sum(exists, axis=0), 1), (point.x, point.y)
+    return predict_and_correct(
+        point.gaps, point.duals, count, towards, final=nlp.smoothing, blank=blank
+    )

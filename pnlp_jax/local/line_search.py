@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..backend.control import in_lanes, while_any
 from ..backend.trees import joined, replace, select
+from ..core.mehrotra import longest_step
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import diagonal, largest, times, transpose_times
@@ -157,12 +158,6 @@ def _within_bends(point: InteriorPoint, lin: Linearisation, scale: Scale) -> Arr
     straight = jnp.where(curvature > 0, terms / curvature, jnp.inf)
     share = jnp.maximum(jnp.abs(point.x), jnp.clip(1.0, scale.x / len(scale.x), scale.x))
     return jnp.where(jnp.any(point.y != 0, axis=0), jnp.maximum(straight, share), share)
-
-
-def longest_step(values: Array, changes: Array, share: ArrayLike, most: float = 1.0) -> Array:
-    """The fraction-to-the-boundary rule: WB (15)."""
-    lengths = jnp.where(changes < 0, share * -values / changes, jnp.inf)
-    return jnp.min(lengths, axis=0, initial=most)
 
 
 def _with_slacks_reset(nlp: Instance, planned: InteriorPoint, c: Array) -> InteriorPoint:

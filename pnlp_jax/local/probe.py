@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.trees import replace, select
-from ..core.scaling import Scale
+from ..core.kkt import softest_mode
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..linalg.system import Factor
@@ -36,32 +36,6 @@ class _Trial(NamedTuple):
     gain: Array
     x: Array
     is_level: Array  # feasible, and f is the same within its rounding
-
-
-def _flat_directions(
-    factor: Factor, metric: Array, scale: Scale, size: Array
-) -> tuple[Array, Array]:
-    """Directions of least curvature, by inverse iteration from fixed starts, and their normals.
-
-    A normal is the right side for which the direction solves the Newton system.
-    """
-    rounds = jnp.asarray(_INVERSE_ITERATIONS)
-    start = np.random.default_rng(0).normal(size=(len(rounds), size.size)).astype(size.dtype)
-
-    def iterate(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        directions, _ = last
-        normals = directions * metric
-        directions, _ = jax.vmap(lambda top: factor.solve(top, 0 * scale.c))(normals)
-        length = jnp.maximum(largest(directions / size, axis=1), jnp.finfo(size.dtype).tiny)
-        return jax.tree.map(
-            lambda new, old: jnp.where((k < rounds)[:, None], new / length[:, None], old),
-            (directions, normals),
-            last,
-        )
-
-    return jax.lax.fori_loop(
-        0, max(_INVERSE_ITERATIONS), iterate, (start / jnp.sqrt(metric), start)
-    )
 
 
 def probe(
@@ -112,7 +86,10 @@ def probe(
         first = x, _Trial(jnp.zeros_like(f), x, jnp.array(False))
         return jax.lax.fori_loop(0, len(_DESCENDS), newton_step, first)[1]
 
-    directions, normals = _flat_directions(factor, metric, scale, size)
+    starts = np.random.default_rng(0).normal(size=(len(_INVERSE_ITERATIONS), size.size))
+    directions, _, normals = jax.vmap(
+        lambda start, steps: softest_mode(factor, metric, start, len(point.y), size, steps)
+    )(starts.astype(f.dtype) / jnp.sqrt(metric), jnp.asarray(_INVERSE_ITERATIONS))
     directions, normals = (jnp.vstack([part, -part]) for part in (directions, normals))
 
     def climb(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:

@@ -43,6 +43,7 @@ def find_cusps(
             same = left & np.all(held_labels(sheets) == held_labels(sheet), axis=1)
             left[same] = ~_lie_on(system, nodes[same], np.array([s.w for s in path]))
     places = np.vstack([*lost, nodes[left]])[:, -2:]
+    places = places[np.all((box[0] <= places) & (places <= box[1]), axis=1)]
     if not cusps:
         return no_points(system), places
     found = stack(cusps)

@@ -1,16 +1,11 @@
 """First and second derivatives at a point, or with a last axis for the lanes of an `Instance`."""
 
-import functools
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.kernel import kernel
 from ..backend.trees import replace
 from ..linalg.matrices import Matrix, entries, transpose_times, without
-from .model import Direction, Model
 
 
 class Evaluation(eqx.Module):
@@ -44,28 +39,3 @@ class Linearisation(eqx.Module):
         is_finite = [jnp.isfinite(entries(part)) for part in parts]
         depth = self.value.f.ndim
         return jnp.array([jnp.all(each, range(each.ndim - depth)) for each in is_finite]).all(0)
-
-
-@functools.partial(kernel, static=("in_alpha",))
-def linearise(
-    model: Model,
-    x: Array,
-    y: Array,
-    alpha: Array,
-    *,
-    lam0: Array | None = None,
-    in_alpha: bool = False,
-) -> Linearisation:
-    """With dense matrices, for the methods that differentiate them once more.
-
-    If `lam0` is given it counts as one more parameter, the last, whose row is the gradient of f.
-    """
-    n, d = x.shape[0], alpha.shape[0] * in_alpha
-
-    def along(seed: Array) -> tuple:
-        direction = Direction(seed[:n], seed[n : n + d], seed[n + d :])
-        return model.second_derivatives(x, y, alpha, 1.0 if lam0 is None else lam0, direction)
-
-    seeds = jnp.eye(n + d + (lam0 is not None), dtype=x.dtype)
-    value, (second, first) = jax.vmap(along, out_axes=(None, 0))(seeds)
-    return Linearisation(Evaluation(*value), second[:n], first[:n].T, second[n:], first[n:])

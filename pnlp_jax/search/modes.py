@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import replace
-from ..core.kkt import NewtonSystem, Weights, blank_factor, random_right_side
+from ..core.kkt import NewtonSystem, Weights, blank_factor, random_right_side, softest_mode
 from ..core.scaling import Scale
 from ..core.spectral import TANGENT_CURVATURE, spectral_factor
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import entrywise, largest
-from ..linalg.system import Factor
+from ..linalg.matrices import entrywise
+from ..local.inertia import convexify
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 
 _INVERSE_ITERATIONS = 30
-_SHIFT_GROWTH, _MOST_SHIFTS = 2.0, 80
 
 
 class MoveRequest(NamedTuple):
@@ -55,20 +54,11 @@ def sparse_move(
     lin = replace(lin, hessian=entrywise(lambda entry: weight * entry, lin.hessian))
     kkt = NewtonSystem.assemble(lin.without(weights.pinned), scale, weights)
 
-    def shifted(carry: tuple[Array, Factor]) -> tuple[Array, Factor]:
-        least = jnp.where(shortest, 1.0, Tolerances.of(scale.x.dtype).strict_curvature)
-        return carry[0] + 1, kkt.factorise(nlp, least * _SHIFT_GROWTH ** carry[0])
-
-    def needs_shift(carry: tuple[Array, Factor]) -> Array:
-        return (carry[0] == 0) | (lowest & ~carry[1].is_convex & (carry[0] < _MOST_SHIFTS))
-
-    factor = jax.lax.while_loop(needs_shift, shifted, (jnp.int32(0), blank_factor(nlp)))[1]
-
-    def iterate(_: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
-        top = jnp.where(wanted.releases, jnp.where(shortest, 0.0, wanted.top), kkt.metric * move[0])
-        x, y = factor.solve(top, jnp.where(wanted.releases, wanted.bottom, 0.0))
-        size = jnp.where(wanted.releases, 1.0, largest(x / scale.x))
-        return x / size, y / size
-
-    start = random_right_side(scale) / kkt.metric, jnp.zeros_like(wanted.bottom)
-    return jax.lax.fori_loop(0, jnp.where(wanted.releases, 1, _INVERSE_ITERATIONS), iterate, start)
+    least = jnp.where(shortest, 1.0, Tolerances.of(scale.x.dtype).strict_curvature)
+    factor = convexify(nlp, kkt, least, 0 * least, lowest, nlp.full(True), blank_factor(nlp)).factor
+    start, rows = random_right_side(scale) / kkt.metric, len(wanted.bottom)
+    return jax.lax.cond(
+        wanted.releases,
+        lambda: factor.solve(jnp.where(shortest, 0.0, wanted.top), wanted.bottom),
+        lambda: softest_mode(factor, kkt.metric, start, rows, scale.x, _INVERSE_ITERATIONS)[:2],
+    )

@@ -1,4 +1,7 @@
-"""Correct many good guesses, most of which need one Hessian, without waiting for the rest."""
+"""Correct many good guesses, most of which need one Hessian, without waiting for the rest.
+
+Whole rounds serve this better than the queue of `lanes`, which makes lookups half as slow again.
+"""
 
 from typing import Any, NamedTuple
 

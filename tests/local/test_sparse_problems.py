@@ -10,7 +10,6 @@ import pnlp_jax as pn
 from pnlp_jax.linalg.matrices import times, transpose_times
 from pnlp_jax.model.compile import prepare
 from pnlp_jax.model.instance import Instance
-from pnlp_jax.model.linearisation import linearise
 
 N = 80
 SHUFFLE = np.random.default_rng(0).permutation(N)
@@ -38,13 +37,11 @@ def test_sparse_derivatives_equal_dense_ones(name):
 
     @jax.jit
     def products(x):
-        both = linearise(model, x, y, alpha), Instance.of(model, alpha).linearise(x, y)
-        return [
-            jnp.concatenate(
-                [times(b.hessian, v), times(b.jacobian, v), transpose_times(b.jacobian, y)]
-            )
-            for b in both
-        ]
+        lin = Instance.of(model, alpha).linearise(x, y)
+        found = times(lin.hessian, v), times(lin.jacobian, v), transpose_times(lin.jacobian, y)
+        _, (bent, _, moved) = jax.jvp(lambda x: model.lagrangian_gradient(x, y, alpha), (x,), (v,))
+        pulled = model.lagrangian_gradient(x, y, alpha, 0.0)[0]
+        return jnp.concatenate(found), jnp.concatenate([bent, moved, pulled])
 
     np.testing.assert_allclose(*products(x), rtol=1e-9, atol=1e-9)
 

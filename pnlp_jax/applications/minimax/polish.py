@@ -15,6 +15,7 @@ from ...backend.trees import replace, take
 from ...continuation import fritz_john
 from ...continuation.batches import concatenate
 from ...continuation.queries import Examined
+from ...core.trust_region import next_radius
 from ...model.problem import Problem
 from ...sweeps.solve import solve
 from .adversary import pull
@@ -100,11 +101,11 @@ def _descend(problem: Problem, grid: WorstCaseGrid, start: np.ndarray) -> Decisi
         trial, is_polished = grid.assess(u), is_polished or solved
         moved = np.max(np.abs(trial.u - best.u) / grid.spacing)
         if trial.rank < best.rank:
-            best, rejected, reach = trial, [], max(reach, 2 * moved)
+            best, rejected, reach = trial, [], next_radius(reach, moved, 1.0)
         elif len(rejected) < len(start) and trial.violation < np.inf:
             rejected.append(trial)  # a sheet that is not over `best` may be what spoils it
         else:
-            rejected, reach = [], moved / 4
+            rejected, reach = [], next_radius(reach, moved, 0.0)
         if moved < _SETTLED:
             break
     return best._replace(is_polished=is_polished)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ...core.trust_region import next_radius
+
 _ITERATIONS = 300
 _FIRST_RADIUS, _MAX_RADIUS, _LEAST_RADIUS = 0.1, 0.5, 1e-10  # in units of the metric
 # The fall of the squared distance that the model still promises, as a share of it: one that is
@@ -88,9 +90,9 @@ def minimise_distance(
             curvature = _sr1(curvature, step, turned @ frame.offset(trial.exact))
         slack = 0.0 if met is None else _SMALL_GAIN  # it may lie on that wall already
         if trial is None or frame.distance(trial.exact) ** 2 >= squared * (1 + slack):
-            radius = length / 4
+            radius = next_radius(radius, length, 0.0)
             continue
-        point, radius = trial, min(max(radius, 2 * length), _MAX_RADIUS)
+        point, radius = trial, next_radius(radius, length, 1.0, _MAX_RADIUS)
         if met is not None:
             walls, curvature = [*walls, met], None
     return point, False
