@@ -16,8 +16,8 @@ class Status(enum.IntEnum):
     rule out a lower minimiser, nor an infeasible end a feasible point elsewhere.
 
     Attributes:
-        SUCCESS: For a point, the KKT conditions hold and no descent was found. For a curve or a
-            map, all that was reached was followed to its end.
+        SUCCESS: For a point, the KKT conditions hold, Newton's correction is negligible and no
+            descent was found. For a curve or a map, all that was reached was followed to its end.
         INFEASIBLE: The violation of the constraints reached a local minimum above zero.
         UNBOUNDED: The variables or the objective ran off to infinity.
         NONFINITE: A function or one of its derivatives is NaN or infinite.

@@ -90,7 +90,7 @@ def explain(
         u0: A guess or an earlier `Solution`, as for `solve`.
         alpha: The parameter: any pytree.
         smoothing: The weight of a barrier that stays, as for `solve`.
-        tol: The largest relative KKT residual to accept, as for `solve`.
+        tol: The largest relative error to accept, as for `solve`.
         max_steps: The most Hessians to evaluate.
 
     Returns:

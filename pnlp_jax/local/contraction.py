@@ -1,8 +1,8 @@
 """What a sequence of Newton's corrections shows of the error that is left.
 
 A short correction bounds the error only if the Hessian hardly changes along it (Kantorovich). If it
-does not change and the corrections still do not shrink, they are rounding errors. Neither test
-depends on units: see Deuflhard, "Newton Methods for Nonlinear Problems" (2004), chapter 2.
+does not change and the corrections still do not shrink, they are rounding errors. As in
+Deuflhard's tests, neither verdict depends on the units.
 """
 
 import equinox as eqx

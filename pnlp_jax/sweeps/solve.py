@@ -35,8 +35,8 @@ def solve(
     """Find a local minimiser of a problem at one parameter value.
 
     An interior-point method with a filter line search finds the basin, and Newton's method on the
-    active set finishes. A point is a success only if no descent is found from it, and it satisfies
-    the KKT conditions, here without the bounds::
+    active set finishes. A point is a success only if Newton's correction of it is negligible, no
+    descent is found from it, and it satisfies the KKT conditions, here without the bounds::
 
         grad f + mu . grad g + lam . grad h = 0
         g <= 0,  h = 0,  mu >= 0,  mu * g = 0
@@ -55,8 +55,9 @@ def solve(
         smoothing: With s > 0, minimise ``f - s * sum(log(slack))`` over the rows of g and the
             finite bounds. That solution is smooth in `alpha`, so it has useful derivatives even at
             a vertex. Its field `f` is still the value of f. The number s may be traced.
-        tol: The largest relative KKT residual to accept. The default is 4e-10 in float64 and
-            1e-5 in float32. Regular solutions come out near rounding error whatever it is.
+        tol: The largest relative error to accept, in the KKT conditions and in each variable. The
+            default is 4e-10 in float64 and 1e-5 in float32. Regular solutions come out near
+            rounding error whatever it is.
         max_steps: The most Hessians to evaluate.
 
     Returns:

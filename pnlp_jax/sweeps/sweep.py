@@ -92,7 +92,7 @@ def sweep(
             `Solution` of an earlier sweep. Each row then starts from its own and from no
             neighbour, so it gets what `solve` would give it.
         smoothing: The weight of a barrier that stays, as for `solve`.
-        tol: The largest relative KKT residual to accept, as for `solve`.
+        tol: The largest relative error to accept, as for `solve`.
         max_steps: The most Hessians for each start of a point.
         chunk_size: The most points worked on together, which bounds the working memory. Fewer
             are taken if so many would not fit the device, or keep a CPU busy for long.
