@@ -104,7 +104,7 @@ def judge(model: Lifted, w: Array, size: Array, responses: Outcome) -> Verdict:
     (x, y, _), y_size = model.split(w), model.split(size).y
     solved, point = responses.status == Status.SUCCESS, responses.point
     f = model.follower_at(x, y).f
-    margins = jax.vmap(lambda rival: _margin(model, w, rival))(point.x)
+    margins = jax.vmap(lambda rival: _margin(model, w, size, rival))(point.x)
     elsewhere = largest((point.x - y) / y_size, axis=1) > _ELSEWHERE
     better = _is_feasible(model, x, responses) & elsewhere & (responses.f < f - margins)
     refuted, best = better.any(), jnp.argmin(jnp.where(better, responses.f, jnp.inf))
@@ -133,15 +133,16 @@ def judge(model: Lifted, w: Array, size: Array, responses: Outcome) -> Verdict:
     return Verdict(status.astype(jnp.int32), jnp.where(refuted, point.x[best], y), cuts, repairable)
 
 
-def _margin(model: Lifted, w: Array, rival: Array) -> Array:
+def _margin(model: Lifted, w: Array, size: Array, rival: Array) -> Array:
     """How much better a rival must be: more than rounding, and a small share of how f varies
-    between the two. The run's own scales take no part, since they are what is being checked."""
+    between the two. The run's `size` counts only up to 1, since a runaway may have inflated it."""
     x, y, _ = model.split(w)
+    x_size = model.split(jnp.maximum(abs(w - model.origin), jnp.minimum(size, 1.0))).x
     f, (by_y, by_x) = jax.vmap(
         jax.value_and_grad(lambda y, x: model.follower_at(x, y).f, (0, 1)), (0, None)
     )(jnp.stack([y, rival, (y + rival) / 2]), x)
     by_y, by_x = (jnp.nan_to_num(abs(v), posinf=0.0) for v in (by_y[0], by_x[0] - by_x[1]))
-    variation = by_y @ abs(rival - y) + by_x @ abs(x - model.split(model.origin).x)
+    variation = by_y @ abs(rival - y) + by_x @ x_size
     variation += jnp.nan_to_num(abs(f[2] - f[0]), posinf=0.0)
     return (
         _BETTER * variation + _ROUNDING * abs(f[0]) + _LAST_DIGITS * (by_y @ abs(y) + by_x @ abs(x))

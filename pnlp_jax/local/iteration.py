@@ -30,8 +30,7 @@ from .state import RUNNING, UNPROVEN, State
 
 _LONGEST_WARM_STEP = 0.03  # a guess is a warm start if Newton's steps from it are shorter than this
 _LONGEST_POLISH_STEP = 0.5  # in sizes of x. A longer one shows that the active set is wrong
-# Powers of the largest and the least number: see `_has_diverged`.
-_NEAR_OVERFLOW, _NEAR_UNDERFLOW = 0.24, 0.75
+_NEAR_OVERFLOW = 0.24  # a power of the largest number: see `_has_diverged`
 
 
 def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
@@ -201,10 +200,9 @@ def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted:
     diverged = (growth > far) | (fall > tolerances.divergence)
     # On a ray, rounding can stop the steps earlier.
     diverged |= is_exhausted & (tolerances.rounding * jnp.minimum(growth, fall) > 1)
-    # Along exp(-u) the objective underflows long before x overflows, and then looks flat.
-    least = jnp.where(is_exhausted, scales.first_terms / tolerances.divergence, 0.0)
-    least = jnp.maximum(least, jnp.finfo(x.dtype).tiny ** _NEAR_UNDERFLOW)
-    underflows = (scales.scale.terms > 0) & (jnp.maximum(scales.scale.terms, lin.value.f) < least)
-    diverged |= underflows & (lin.value.f > 0) & (growth > 1)
+    # Along exp(-u) the objective fades away long before x overflows, and then looks flat.
+    least = jnp.minimum(scales.first_terms, 1.0) / tolerances.divergence**2
+    fades = (lin.value.f > 0) & (jnp.maximum(scales.scale.terms, lin.value.f) < least)
+    diverged |= fades & (growth > 1)
     violated = largest(active_set.violation(nlp.is_equality, lin.value.c) / scales.scale.c)
     return diverged & (violated <= tolerances.short_step)

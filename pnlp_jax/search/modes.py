@@ -53,7 +53,7 @@ def sparse_move(
     weight = jnp.where(shortest, 0.0, jnp.where(lowest, wanted.sense, 1.0))
     lin = replace(lin, hessian=entrywise(lambda entry: weight * entry, lin.hessian))
     kkt = NewtonSystem.assemble(lin.without(weights.pinned), scale, weights)
-
+    kkt = replace(kkt, metric=scale.typical_f / scale.x / scale.x)  # that of the dense modes
     least = jnp.where(shortest, 1.0, Tolerances.of(scale.x.dtype).strict_curvature)
     factor = convexify(nlp, kkt, least, 0 * least, lowest, nlp.full(True), blank_factor(nlp)).factor
     start, rows = random_right_side(scale) / kkt.metric, len(wanted.bottom)
