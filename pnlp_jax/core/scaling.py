@@ -33,10 +33,12 @@ def extent_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:
     """The size of each variable, less what is only a distant origin.
 
     That shows where x is many times its `reach`, or the `width` between its bounds. The extent then
-    falls to that distance.
+    falls to that distance, but stays far above the rounding of x.
     """
     near = jnp.fmin(reach(lin.value.f, lin.objective_gradient(y), diagonal(lin.hessian)), width)
-    far = Tolerances.of(x.dtype).far_origin * near
+    tolerances = Tolerances.of(x.dtype)
+    far = tolerances.far_origin * near
+    near = jnp.maximum(near, tolerances.last_step * jnp.abs(x))
     return jnp.where(jnp.abs(x) > far, jnp.maximum(near, far / jnp.abs(x) * far), jnp.abs(x))
 
 

@@ -15,7 +15,7 @@ from ..backend.trees import joined
 from .system import Factor, SaddlePointSystem
 
 _MEMORY = 8  # earlier directions to which a new one is made orthogonal
-_NOISE = 16  # a product below this many roundings of its vector shows that the system is singular
+_NOISE = 3  # a product below this many roundings of its vector shows that the system is singular
 
 
 class Refined(NamedTuple):

@@ -45,6 +45,14 @@ def error_in_x(dx: Array, unit: ResidualScale) -> Array:
     return relative_change(dx, unit.x_rounding, unit.x)
 
 
+def is_attainable(nlp: Instance, point: Iterate, after: Array, unit: ResidualScale) -> Array:
+    """Whether the inequalities of the working set hold to rounding, given their values `after` the
+    correction. Too many of them have no common point, and then a short correction shows nothing."""
+    allowed = 2 * unit.c_rounding + Tolerances.of(nlp.dtype).noise / 2 * unit.c
+    counts = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
+    return jnp.all(~counts | (jnp.abs(after) <= allowed), axis=0)
+
+
 def relative_change(change: Array, rounding: Array, size: Array) -> Array:
     excess = jnp.maximum(jnp.abs(change) - rounding, 0.0)
     return largest(jnp.where(excess == 0, 0.0, excess / size))

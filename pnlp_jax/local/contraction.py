@@ -50,6 +50,10 @@ class Contraction(eqx.Module):
         return self.failures > _MAX_FAILURES
 
     @property
+    def has_crept(self) -> Array:
+        return self.slow_steps > _MOST_SLOW_STEPS
+
+    @property
     def is_regular(self) -> Array:
         """Before the steps are short, the curvature may be that beside an inflection."""
         is_short = self.length <= Tolerances.of(self.length.dtype).short_step

@@ -22,7 +22,7 @@ from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
 from . import active_set, smoothing
 from .active_set import Iterate, Outcome
-from .certificate import Evidence, error_in_x, is_solution, kkt_residual, relative_change
+from .certificate import Evidence, error_in_x, is_attainable, is_solution, kkt_residual, relative_change
 from .subproblem import QPStep, solve_subproblem
 
 _CHORD_STEPS = 4  # the most evaluations for each factorisation
@@ -156,14 +156,21 @@ def _measure_scales(
 def _error(
     nlp: Instance, end: Iterate, last: _Chord, lin: Linearisation, unit: ResidualScale
 ) -> Array:
-    """The size of the last correction. One Hessian cannot show which bound or row hides a pole, so
-    the correction must be negligible beside the distance to each of them."""
-    if nlp.is_quadratic:
-        return error_in_x(last.dx, unit)
-    room = jnp.minimum(unit.x, jnp.minimum(end.x - nlp.lower, nlp.upper - end.x))
-    slack = jnp.where(end.active, jnp.inf, last.value.c)
-    of_rows = relative_change(times(lin.jacobian, last.dx), unit.c_rounding, slack)
-    return jnp.maximum(relative_change(last.dx, unit.x_rounding, room), of_rows)
+    """The size of the last correction, which is no evidence if it leaves the working set unmet.
+
+    One Hessian cannot show where there is a pole. So the correction must be negligible beside the
+    distance to each bound and each slack row, and to zero while a variable still feels a force.
+    """
+    tolerances, moves = Tolerances.of(nlp.dtype), times(lin.jacobian, last.dx)
+    error = error_in_x(last.dx, unit)
+    if not nlp.is_quadratic:
+        room = jnp.minimum(end.x - nlp.lower, nlp.upper - end.x)
+        is_pushed = jnp.abs(last.value.gradient) > tolerances.short_step * jnp.abs(last.value.f)
+        is_pushed &= unit.x < tolerances.short_step
+        room = jnp.where(is_pushed, jnp.minimum(room, jnp.abs(end.x)), room)
+        of_rows = relative_change(moves, unit.c_rounding, jnp.where(end.active, jnp.inf, last.value.c))
+        error = jnp.maximum(jnp.maximum(error, of_rows), relative_change(last.dx, unit.x_rounding, room))
+    return jnp.where(is_attainable(nlp, end, last.value.c + moves, unit), error, jnp.inf)
 
 
 def _chord_steps(

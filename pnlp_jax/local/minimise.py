@@ -18,12 +18,12 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.trees import replace, select
 from ..core import kkt
-from ..core.classification import classify_minimiser
+from ..core.classification import Kind, classify_minimiser
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..model.instance import Instance
 from . import interior
-from .active_set import Iterate, Outcome
+from .active_set import Iterate, Outcome, violation
 from .barrier import Barrier
 from .iteration import iterate, visit_of
 from .log import Log
@@ -56,6 +56,7 @@ class LocalSearch(eqx.Module):
     limits: Limits
     state: State
     first: Outcome  # that of the first run, which stands unless a restart does better
+    lowest_f: Array  # of the runs that ended at a feasible point
     restarts: Array  # so far
     result: Outcome  # what to return, if the search ends here
     goes_on: Array
@@ -73,6 +74,7 @@ class LocalSearch(eqx.Module):
             limits,
             state,
             first=state.outcome,
+            lowest_f=nlp.full(jnp.inf),
             restarts=nlp.full(0),
             result=state.outcome,
             goes_on=~no,
@@ -199,13 +201,21 @@ def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     move = direction * state.scales.balanced_size * (1 + count // 2)
     fresh = State.at(nlp, jnp.where(count % 2 == 0, x0 + move, x0 - move), 1.0, state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
-    return replace(search, state=fresh, first=search.result, restarts=count + 1)
+    f, c = nlp.values(state.outcome.point.x)
+    allowed = Tolerances.of(x0.dtype).residual * state.scales.unit.c + state.scales.unit.c_rounding
+    is_feasible = jnp.all(violation(nlp.is_equality, c) <= allowed, axis=0)
+    lowest_f = jnp.fmin(search.lowest_f, jnp.where(is_feasible, f, jnp.inf))
+    return replace(search, state=fresh, first=search.result, lowest_f=lowest_f, restarts=count + 1)
 
 
 def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> LocalSearch:
     """Decide what follows this state of a run: more steps, a probe, a restart, or the end."""
     limits, outcome = search.limits, state.outcome
     is_final = (outcome.status == Status.SUCCESS) | (outcome.status == Status.UNBOUNDED)
+    # A restart that ends above a feasible point has found a plateau, unless it proves a minimum.
+    is_proven = (outcome.status == Status.SUCCESS) & (outcome.kind == Kind.MINIMUM)
+    margin = Tolerances.of(nlp.dtype).short_step * jnp.abs(search.lowest_f)
+    is_final &= is_proven | ~(outcome.f > search.lowest_f + margin)
     is_open = outcome.status == RUNNING
     has_steps = (outcome.steps < limits.max_steps) & ~nlp.has_crossed_bounds
     result = select(is_final | (search.restarts == 0), outcome, search.first)

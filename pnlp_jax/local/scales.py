@@ -16,7 +16,8 @@ from .poles import Poles
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
 # when they are small. The lengths that judge errors fall at most this far below their first value.
-# Those that measure steps do not fall at all, or a variable that nears zero would be frozen.
+# Those that measure steps do not fall at all, or a variable that nears zero would be frozen. But
+# neither may outlast the curvature, or the scale of f would drown the other variables.
 _LENGTH_MEMORY = 1e-5
 
 
@@ -73,7 +74,9 @@ def measure_scales(
     lengths = scaling.natural_lengths(width, extent, y, lin, last.first_size)
     floors = jnp.stack([_LENGTH_MEMORY * last.start_size, last.start_size])
     floored = jnp.maximum(lengths, floors)
-    bounded = scaling.shortened_at_poles(floored, extent, y, lin, last.first_terms)
+    remembered = _LENGTH_MEMORY * jnp.minimum(last.first_terms, 1.0)
+    least = jnp.stack([_LENGTH_MEMORY * remembered, remembered])[:, None]
+    bounded = scaling.shortened_at_poles(floored, extent, y, lin, jnp.abs(lin.value.f) + least_f + least)
     lengths, step_lengths = jnp.where(is_first, lengths, bounded)
     scale = scaling.measure_scale(extent, y, lin, step_lengths, least_f, typical=True)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))

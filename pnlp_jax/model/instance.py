@@ -43,6 +43,8 @@ class Instance(eqx.Module):
     shared: Data
     own: Data
     lanes: tuple[int, ...] = eqx.field(static=True)
+    # A quadratic's gradient comes sooner from its matrices, but with a penalty it loses digits.
+    expands: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(cls, model: Model, alpha: Array) -> "Instance":
@@ -131,7 +133,7 @@ class Instance(eqx.Module):
 
     def evaluate(self, x: Array, y: Array) -> Evaluation:
         slope, offset = self.own.slope, self.own.offset
-        if slope is None or offset is None:
+        if slope is None or offset is None or not self.expands:
             return Evaluation(*self._call(_gradient, x, y))
         gradient = slope + times(self._hessian, x) + transpose_times(self._jacobian, y)
         c = without_minus_infinity(self.layout, offset + times(self._jacobian, x))

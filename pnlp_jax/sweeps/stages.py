@@ -150,6 +150,9 @@ class _Solving(NamedTuple):
 def solve_in_full(chunk: Chunk, state: ChunkState, lanes: int) -> ChunkState:
     """Run the full solver from the neighbour's solution, and if that fails from the guess."""
 
+    def as_written(row: Array) -> Instance:
+        return replace(chunk.rows.at(row), expands=False)
+
     def begin(state: ChunkState, row: Array) -> _Solving:
         nlp, progress, limits = chunk.rows.at(row), state.progress.read(row), chunk.limits_at(row)
         x = nlp.broadcast(chunk.x0) if chunk.x0.ndim == 1 else in_lanes_at(chunk.x0, row)
@@ -163,9 +166,9 @@ def solve_in_full(chunk: Chunk, state: ChunkState, lanes: int) -> ChunkState:
         return _Solving(progress, LocalSearch.at(nlp, x, limits, state.log))
 
     def step(state: ChunkState, lane: _Solving, row: Array, busy: Array) -> tuple:
-        nlp, progress = chunk.rows.at(row), lane.progress
+        nlp, progress = as_written(row), lane.progress
         if nlp.lanes:
-            search = minimise.step(nlp, lane.search, busy, lambda k: chunk.rows.at(row[k]))
+            search = minimise.step(nlp, lane.search, busy, lambda k: as_written(row[k]))
         else:
             search = minimise.run_to_end(nlp, lane.search)
         state = replace(state, log=search.log)
