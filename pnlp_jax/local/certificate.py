@@ -67,6 +67,8 @@ def _falls_further(nlp: Instance, evidence: Evidence, unit: ResidualScale, wante
     """
     (point, value, _, dx, _), tolerances = evidence, Tolerances.of(nlp.dtype)
     gains = -smoothing.smoothed(nlp, point, value).gradient * dx
+    downhill = jnp.sign(jnp.sum(gains, axis=0))
+    dx, gains = downhill * dx, downhill * gains
     decrement = jnp.sum(gains, axis=0)
     in_rounding = jnp.sum(jnp.where(jnp.abs(dx) <= _BEYOND * unit.x_rounding, gains, 0.0), axis=0)
     size = jnp.abs(value.f) + inner(jnp.abs(point.y), unit.c) + nlp.smoothing

@@ -100,9 +100,9 @@ class Contraction(eqx.Module):
             slow_steps=slow_steps,
         )
 
-    def unless(self, is_damped: Array, changes_set: Array) -> "Contraction":
-        """A step shows nothing if damping has held it back, or if its working set was wrong."""
-        counts = ~is_damped & ~changes_set
+    def unless(self, is_damped: Array, is_misdirected: Array) -> "Contraction":
+        """A step shows nothing if damping has held it back, or if it aimed at a wrong point."""
+        counts = ~is_damped & ~is_misdirected
         return replace(
             self,
             length=jnp.where(counts, self.length, jnp.inf),

@@ -22,7 +22,14 @@ from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
 from . import active_set, smoothing
 from .active_set import Iterate, Outcome
-from .certificate import Evidence, error_in_x, is_attainable, is_solution, kkt_residual, relative_change
+from .certificate import (
+    Evidence,
+    error_in_x,
+    is_attainable,
+    is_solution,
+    kkt_residual,
+    relative_change,
+)
 from .subproblem import QPStep, solve_subproblem
 
 _CHORD_STEPS = 4  # the most evaluations for each factorisation
@@ -168,8 +175,12 @@ def _error(
         is_pushed = jnp.abs(last.value.gradient) > tolerances.short_step * jnp.abs(last.value.f)
         is_pushed &= unit.x < tolerances.short_step
         room = jnp.where(is_pushed, jnp.minimum(room, jnp.abs(end.x)), room)
-        of_rows = relative_change(moves, unit.c_rounding, jnp.where(end.active, jnp.inf, last.value.c))
-        error = jnp.maximum(jnp.maximum(error, of_rows), relative_change(last.dx, unit.x_rounding, room))
+        of_rows = relative_change(
+            moves, unit.c_rounding, jnp.where(end.active, jnp.inf, last.value.c)
+        )
+        error = jnp.maximum(
+            jnp.maximum(error, of_rows), relative_change(last.dx, unit.x_rounding, room)
+        )
     return jnp.where(is_attainable(nlp, end, last.value.c + moves, unit), error, jnp.inf)
 
 

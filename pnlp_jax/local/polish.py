@@ -74,7 +74,11 @@ def equations(
     shift = jnp.minimum(_STEP_DAMPING * error + tolerances.least_shift, state.most_shift)
     weights = replace(exact, dual_diagonal=exact.dual_diagonal + damping)
     # Towards a minimiser without multipliers they grow at each step, unless x comes to rest.
-    rests = state.steps.is_final & state.steps.has_crept & (jnp.abs(value.c) <= tolerances.residual * scales.unit.c)
+    rests = (
+        state.steps.is_final
+        & state.steps.has_crept
+        & (jnp.abs(value.c) <= tolerances.residual * scales.unit.c)
+    )
     step = Equations(
         weights,
         -value.gradient,
@@ -119,16 +123,19 @@ def step(
     end = active_set.after_step(point, lin, dx, jnp.where(is_level, -point.y, dy))
     # Where multipliers are not unique, the rounding of the rows could carry them to wrong signs.
     is_solved = (residual <= tol) & (certificate.error_in_x(dx, unit) <= tolerances.last_step)
-    rounding = unit.c_rounding + tolerances.noise * unit.c
-    is_solved &= jnp.all(jnp.abs(lin.value.c) * point.active <= rounding, axis=0)
-    keeps_multipliers = is_solved & active_set.has_wrong_signs(nlp, end, unit)
+    is_attainable = certificate.is_attainable(
+        nlp, point, lin.value.c + times(lin.jacobian, dx), unit
+    )
+    keeps_multipliers = is_solved & is_attainable & active_set.has_wrong_signs(nlp, end, unit)
     end = select(keeps_multipliers, replace(point, x=end.x), end)
 
     to_poles = scales.poles.distances(nlp, point.x)
     steps = state.steps.with_step(nlp, point, lin, unit, dx, to_poles, tol, is_last_try)
-    own_shift = jnp.where(steps.is_curved, steps.curvature / inner(newton.metric * dx, dx), jnp.inf)
-    is_attainable = certificate.is_attainable(nlp, point, lin.value.c + times(lin.jacobian, dx), unit)
-    is_wrong = active_set.has_wrong_signs(nlp, end, unit) | ~(is_attainable | is_last_try | steps.has_crept)
+    own_shift = steps.curvature / inner(newton.metric * dx, dx)
+    own_shift = jnp.where(steps.is_curved & (own_shift > tolerances.eps), own_shift, jnp.inf)
+    is_wrong = active_set.has_wrong_signs(nlp, end, unit) | ~(
+        is_attainable | is_last_try | steps.has_crept
+    )
     steps = steps.unless(own_shift < newton.shift, is_wrong)
 
     moved = active_set.update_working_set(nlp, end, unit)

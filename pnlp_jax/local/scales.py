@@ -76,7 +76,9 @@ def measure_scales(
     floored = jnp.maximum(lengths, floors)
     remembered = _LENGTH_MEMORY * jnp.minimum(last.first_terms, 1.0)
     least = jnp.stack([_LENGTH_MEMORY * remembered, remembered])[:, None]
-    bounded = scaling.shortened_at_poles(floored, extent, y, lin, jnp.abs(lin.value.f) + least_f + least)
+    bounded = scaling.shortened_at_poles(
+        floored, extent, y, lin, jnp.abs(lin.value.f) + least_f + least
+    )
     lengths, step_lengths = jnp.where(is_first, lengths, bounded)
     scale = scaling.measure_scale(extent, y, lin, step_lengths, least_f, typical=True)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))

@@ -26,7 +26,8 @@ def find_cusps(
 
     Also the parameters at which such a curve was lost, so that cusps beyond may be missing.
     """
-    cusps, lost, left = [], [], np.ones(len(nodes), bool)
+    cusps, lost, lines, left = [], [], [], np.ones(len(nodes), bool)
+    unstarted = ~left
     for _ in range(_MAX_CURVES):
         if not left.any():
             break
@@ -34,15 +35,20 @@ def find_cusps(
         sheet = take(sheets, first)
         curve.run(Event(sheet, FOLD), nodes[first], _MAX_POINTS)
         cusps += curve.points(curve.cusps())
-        left[first] = False
         path = curve.path()
-        ends = [path[-1].w, path[0].w] if path else [nodes[first]] * 2
-        for half, end in zip(curve.halves, ends, strict=True):
-            lost += [end] * (half.end in (None, Meaning.GAP) and not curve.closed)
+        left[first], unstarted[first] = (
+            False,
+            not path or (len(path) == 1 and any(half.end == Meaning.GAP for half in curve.halves)),
+        )
         if len(path) > 1:
+            lines.append(np.array([s.w for s in path]))
+            for half, end in zip(curve.halves, lines[-1][[-1, 0]], strict=True):
+                lost += [end] * (half.end in (None, Meaning.GAP) and not curve.closed)
             same = left & np.all(held_labels(sheets) == held_labels(sheet), axis=1)
-            left[same] = ~_lie_on(system, nodes[same], np.array([s.w for s in path]))
-    places = np.vstack([*lost, nodes[left]])[:, -2:]
+            left[same] = ~_lie_on(system, nodes[same], lines[-1])
+    for line in lines:  # at a corner, the fold may go on only on another sheet
+        unstarted[unstarted] = ~_lie_on(system, nodes[unstarted], line)
+    places = np.vstack([*lost, nodes[left | unstarted]])[:, -2:]
     places = places[np.all((box[0] <= places) & (places <= box[1]), axis=1)]
     if not cusps:
         return no_points(system), places
