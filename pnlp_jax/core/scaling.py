@@ -71,6 +71,10 @@ def natural_lengths(
     by_rows = jnp.where((size > 0) & (tolerances.noise_length * by_rows > size), jnp.inf, by_rows)
     lengths = jnp.minimum(jnp.where(by_f > least, by_f, jnp.inf), by_rows)
     lengths = jnp.where(jnp.isfinite(lengths), lengths, jnp.where(first, 1.0, earlier))
+    # A product of variables has small slopes near zero, but only its cross terms show the scale.
+    coupled = jnp.sqrt(lengths * f_size / times(curvatures, lengths))
+    overlong = (coupled < lengths) & (f_size > 0)
+    lengths = jnp.where(overlong, jnp.maximum(coupled, jnp.minimum(lengths, 1)), lengths)
     lengths = jnp.where(width > 0, jnp.minimum(lengths, width), lengths)
     near_one = (lengths < _TRUSTED_RANGE) & (lengths * _TRUSTED_RANGE > 1)
     return jnp.where(near_one, jnp.minimum(1.0, _STRETCH * lengths), lengths)

@@ -72,6 +72,50 @@ def test_a_fit_follows_its_curved_valley_to_the_end():
     assert_solved(pn.solve(problem, [-1500.0, 45.0, 0.85], model(truth)), truth, 1e-6)
 
 
+@pytest.mark.parametrize("size", [5e4, 5e5])
+def test_an_exact_fit_in_float32_with_one_large_parameter(size):
+    t, random = np.linspace(0, 100, 30), np.random.default_rng(0)
+
+    def growth(b):
+        return b[0] / (1 + jnp.exp(b[1] - b[2] * t))
+
+    with jax.enable_x64(False):
+        problem = pn.Problem(lambda b, y: jnp.sum((growth(b) - y) ** 2))
+        for truth in [size, 6, 0.1] * random.uniform(0.9, 1.1, (5, 3)):
+            guess = truth * random.uniform(0.9, 1.1, 3)
+            assert_solved(pn.solve(problem, guess, growth(truth)), truth, 1e-4)
+
+
+@pytest.mark.parametrize("weight", [1e9, 1e12, 1e14])
+def test_a_heavy_penalty_costs_no_digits(weight):
+    target = np.array([0.1, -0.2, 0.6, 0.3, -0.5])
+    problem = pn.Problem(lambda u, w: jnp.sum((u - target) ** 2) + w * (u.sum() - 1) ** 2)
+    expected = target + (1 - target.sum()) / (5 + 1 / weight)
+    assert_solved(pn.solve(problem, np.zeros(5), weight), expected, 1e-10)
+
+
+def test_a_trace_grows_back_though_no_bound_marks_its_pole():
+    problem = pn.Problem(lambda u, c: u @ (c + jnp.log(u)), h=lambda u, _: u.sum() - 1)
+    costs = np.random.default_rng(0).uniform(0, 69, (30, 5))[[18, 19, 21, 22]]
+    solution = np.full(5, 0.2)
+    for row in costs:
+        solution = pn.solve(problem, solution, row)
+        assert_solved(solution, jax.nn.softmax(-row), 1e-7)
+
+
+@pytest.mark.parametrize("seed", [6, 14, 41])
+def test_a_vertex_far_from_zero_has_no_row_too_many(seed):
+    random = np.random.default_rng(seed)
+    origin = np.round(10 ** random.uniform(0, 4, 5)) * random.choice([-1, 0, 1], 5)
+    rows, vertex = random.normal(size=(12, 5)), random.normal(size=5)
+    limits = rows @ vertex + np.append(np.zeros(5), random.uniform(0.1, 2, 7))
+    costs = -random.uniform(0.1, 1, 5) @ rows[:5]
+    with jax.enable_x64(False):
+        problem = pn.Problem(lambda u, a: a[0] @ u, g=lambda u, a: a[1] @ (u - a[3]) - a[2])
+        solution = pn.solve(problem, origin, (costs, rows, limits, origin))
+        assert_solved(solution, origin + vertex, 0, 0.02)
+
+
 def test_entropic_transport_is_right_in_its_smallest_entries():
     random = np.random.default_rng(0)
     costs, (rows, columns) = (

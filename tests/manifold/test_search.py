@@ -79,3 +79,14 @@ def test_a_start_in_a_flat_valley_moves_to_its_end():
     mapped = pn.atlas(case.problem, case.u0, [0.0, 1.0], case.box)
     assert mapped.success
     assert sum(region.volume for region in mapped.regions) == pytest.approx(2.5)
+
+
+def test_an_atlas_says_where_it_lost_a_fold(monkeypatch):
+    problem = pn.Problem(lambda u, a: u**4 / 4 - a[0] * u**2 / 2 - a[1] * u)
+    box = [-1.0, -1.0], [1.0, 1.0]
+    assert pn.atlas(problem, 1.0, [0.5, 0.5], box, **COARSE).success
+    monkeypatch.setattr("pnlp_jax.manifold.cusps._MAX_POINTS", 4)
+    atlas = pn.atlas(problem, 1.0, [0.5, 0.5], box, **COARSE)
+    assert atlas.status == pn.Status.DEGENERATE
+    depth, tilt = atlas.unresolved.alpha.T
+    np.testing.assert_allclose(4 * depth**3, 27 * tilt**2, atol=1e-6)
