@@ -156,6 +156,12 @@ def summarise(records: list[Record]) -> None:
         if ratios := [ours / theirs for ours, theirs in pairs if ours and theirs]:
             print(f"There a {call} call takes {geometric_mean(ratios):.2g} times POUNCE's time.")
     rest = Counter(verdict(record["pn"]) for record in records if "pn" in record)
+    for status in ("infeasible", "unbounded"):
+        ours = [r for r in records if r.keys() >= SOLVERS.keys() and verdict(r["pn"]) == status]
+        peer = Counter(verdict(record["pounce"]).partition(":")[0] for record in ours)
+        if ours:
+            listed = ", ".join(f"{n} {what}" for what, n in peer.most_common())
+            print(f"POUNCE on the {len(ours)} that we call {status}: {listed}.")
     print("All our verdicts:", ", ".join(f"{n} {what}" for what, n in rest.most_common()) + ".")
 
 

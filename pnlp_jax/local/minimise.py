@@ -34,7 +34,7 @@ from .state import RUNNING, UNPROVEN, State
 MAX_STEPS = 1000
 # The bound push and the first radius at a point that the probe found, over its distance.
 _ESCAPE_PUSH, _ESCAPE_RADIUS = 1e-3, 0.1
-_PROBED_SHARE = 8  # one lane in so many is probed at once, as each takes many times the memory
+_PROBED_SHARE = 16  # one lane in so many is probed at once, as each takes many times the memory
 
 
 class Limits(NamedTuple):

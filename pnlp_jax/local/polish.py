@@ -60,8 +60,7 @@ def equations(
     nlp: Instance, state: Polish, lin: Linearisation, scales: RunScales, converged: Array
 ) -> Equations:
     """Those of the next step or, once no step is needed, those of the second-order test."""
-    point, tolerances, no = state.point, Tolerances.of(nlp.dtype), nlp.full(False)
-    scale = scales.scale
+    point, scale, tolerances = state.point, scales.scale, Tolerances.of(nlp.dtype)
     value, exact = smoothing.smoothed(nlp, point, lin.value), smoothing.weights(nlp, point)
     gradient = jnp.where(point.side == 0, value.gradient, 0.0) * scale.x / scale.f
     rows = jnp.abs(jnp.where(point.active, value.c, 0.0)) / scale.c
@@ -74,24 +73,13 @@ def equations(
     shift = jnp.minimum(_STEP_DAMPING * error + tolerances.least_shift, state.most_shift)
     weights = replace(exact, dual_diagonal=exact.dual_diagonal + damping)
     # Towards a minimiser without multipliers they grow at each step, unless x comes to rest.
-    rests = (
-        state.steps.is_final
-        & state.steps.has_crept
-        & (jnp.abs(value.c) <= tolerances.residual * scales.unit.c)
-    )
-    step = Equations(
-        weights,
-        -value.gradient,
-        jnp.where(rests, 0.0, -value.c),
-        shift,
-        no,
-        no,
-        nlp.full(tolerances.step_accuracy),
-    )
-    right, probes = (kkt.random_right_side(scale), 0 * value.c), state.needs_probe
-    test = Equations(
-        exact, *right, _PROBE_SHIFT * probes, probes, probes, nlp.full(tolerances.singular_residual)
-    )
+    is_feasible = jnp.abs(value.c) <= tolerances.residual * scales.unit.c
+    bottom = jnp.where(state.steps.is_final & state.steps.has_crept & is_feasible, 0.0, -value.c)
+    no, probes = nlp.full(False), state.needs_probe
+    accuracy, rough = nlp.full(tolerances.step_accuracy), nlp.full(tolerances.singular_residual)
+    step = Equations(weights, -value.gradient, bottom, shift, no, no, accuracy)
+    right = kkt.random_right_side(scale), 0 * value.c
+    test = Equations(exact, *right, _PROBE_SHIFT * probes, probes, probes, rough)
     return select(converged, test, step)
 
 
@@ -123,9 +111,8 @@ def step(
     end = active_set.after_step(point, lin, dx, jnp.where(is_level, -point.y, dy))
     # Where multipliers are not unique, the rounding of the rows could carry them to wrong signs.
     is_solved = (residual <= tol) & (certificate.error_in_x(dx, unit) <= tolerances.last_step)
-    is_attainable = certificate.is_attainable(
-        nlp, point, lin.value.c + times(lin.jacobian, dx), unit
-    )
+    rows = lin.value.c + times(lin.jacobian, dx)
+    is_attainable = certificate.is_attainable(nlp, point, rows, unit)
     keeps_multipliers = is_solved & is_attainable & active_set.has_wrong_signs(nlp, end, unit)
     end = select(keeps_multipliers, replace(point, x=end.x), end)
 
@@ -133,10 +120,9 @@ def step(
     steps = state.steps.with_step(nlp, point, lin, unit, dx, to_poles, tol, is_last_try)
     own_shift = steps.curvature / inner(newton.metric * dx, dx)
     own_shift = jnp.where(steps.is_curved & (own_shift > tolerances.eps), own_shift, jnp.inf)
-    is_wrong = active_set.has_wrong_signs(nlp, end, unit) | ~(
-        is_attainable | is_last_try | steps.has_crept
-    )
-    steps = steps.unless(own_shift < newton.shift, is_wrong)
+    is_right_set = is_attainable | is_last_try | steps.has_crept
+    is_right_set &= ~active_set.has_wrong_signs(nlp, end, unit)
+    steps = steps.unless(own_shift < newton.shift, ~is_right_set)
 
     moved = active_set.update_working_set(nlp, end, unit)
     # A variable that is held just off a singular bound stays there.
