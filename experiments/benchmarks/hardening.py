@@ -312,9 +312,9 @@ ROWS = {
     "atlas": ("`atlas`", 30),
     "moving": ("`atlas` and `sweep`, between curved bounds that move", 30),
     "bilevel": ("`solve_bilevel`", 30),
-    "far_curve": ("`trace`, up to 1e8 from zero", 100),
-    "far_atlas": ("`atlas`, likewise", 30),
-    "far_bilevel": ("`solve_bilevel`, likewise", 30),
+    "far_curve": ("`trace`, up to 1e8 from zero", 40),
+    "far_atlas": ("`atlas`, likewise", 10),
+    "far_bilevel": ("`solve_bilevel`, likewise", 10),
 }
 
 

@@ -10,10 +10,12 @@ import argparse
 import jax
 import numpy as np
 
+import pnlp_jax as pn
 from experiments.shared.planted import FAMILIES, SWEPT, WAYS, Trial
 from experiments.shared.report import details, print_header, print_row
 
 
+@pn.execution("interpreted")  # each family would otherwise compile a dozen kernels
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("families", nargs="*", default=FAMILIES)

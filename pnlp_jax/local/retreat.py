@@ -32,10 +32,9 @@ def retreat(nlp: Instance, state: State, x: Array, lin: Linearisation) -> State:
     )
     gives_up = ~state.is_polishing & (retreats >= allowed)
     abandons = state.is_polishing & ((retreats > 1) | jnp.isnan(state.last_finite_x).any(axis=0))
-    steps = state.polish.steps.unless(nlp.full(False), nlp.full(True))
     state = replace(
         state.with_barrier_at(jnp.where(state.is_polishing, state.barrier.point.x, inner)),
-        polish=replace(state.polish, point=replace(state.polish.point, x=back), steps=steps),
+        polish=replace(state.polish, point=replace(state.polish.point, x=back)),
         outcome=replace(state.outcome, steps=state.outcome.steps + 1),
         retreats=jnp.where(abandons, 0, retreats + 1),
     )
