@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..linalg.matrices import diagonal, entrywise, inner, largest, times, transpose_times
+from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from .tolerances import Tolerances
 
@@ -29,17 +30,20 @@ def reach(f: Array, slope: Array, curvature: Array) -> Array:
     return jnp.abs(slope / curvature) + jnp.sqrt(jnp.abs(f / curvature))
 
 
-def extent_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:
+def extent_at(nlp: Instance, x: Array, y: Array, lin: Linearisation) -> Array:
     """The size of each variable, less what is only a distant origin.
 
-    That shows where x is many times its `reach`, or the `width` between its bounds. The extent then
-    falls to that distance, but stays far above the rounding of x.
+    That shows where x is many times its `reach` and the move that its violated rows call for, or
+    many times the width between its bounds. The extent then falls to that distance.
     """
-    near = jnp.fmin(reach(lin.value.f, lin.objective_gradient(y), diagonal(lin.hessian)), width)
-    tolerances = Tolerances.of(x.dtype)
-    far = tolerances.far_origin * near
-    near = jnp.maximum(near, tolerances.last_step * jnp.abs(x))
-    return jnp.where(jnp.abs(x) > far, jnp.maximum(near, far / jnp.abs(x) * far), jnp.abs(x))
+    size, c = jnp.abs(x), lin.value.c
+    violated = jnp.where(nlp.is_equality, jnp.abs(c), c)
+    shares = jnp.where(violated > 0, jnp.minimum(violated / times(abs(lin.jacobian), size), 1), 0)
+    moves = entrywise(lambda entry, share: share * (entry != 0), lin.jacobian, rows=shares)
+    near = reach(lin.value.f, lin.objective_gradient(y), diagonal(lin.hessian))
+    near = jnp.fmin(near + largest(moves) * size, nlp.upper - nlp.lower)
+    far = Tolerances.of(x.dtype).far_origin * near
+    return jnp.where(size > far, jnp.maximum(near, far / size * far), size)
 
 
 def natural_lengths(

@@ -156,7 +156,7 @@ def _rounding_of_phi(
 ) -> Array:
     """By the terms at this point, which at the bottom of a valley are far below the scale of f."""
     tolerances, size = Tolerances.of(nlp.dtype), jnp.abs(point.x)
-    extent = extent_at(nlp.upper - nlp.lower, point.x, point.y, lin)
+    extent = extent_at(nlp, point.x, point.y, lin)
     terms = jnp.abs(phi) + problem.barrier + largest(extent * times(abs(lin.hessian), extent))
     terms += inner(jnp.abs(lin.objective_gradient(point.y)), size)
     terms += inner(jnp.abs(point.y), scale.c + times(abs(lin.jacobian), size))

@@ -79,7 +79,7 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     """One step of Mehrotra's method, which takes one Hessian and one factorisation."""
     tolerances, origin = Tolerances.of(nlp.dtype), state.point
     lin = nlp.linearise(origin.x, origin.y)
-    extent = extent_at(nlp.upper - nlp.lower, origin.x, origin.y, lin)
+    extent = extent_at(nlp, origin.x, origin.y, lin)
     scale = measure_scale(extent, origin.y, lin, lengths, nlp.smoothing, typical=True)
     push = _PUSH * _PUSH_GROWTH ** state.blocked_steps.astype(nlp.dtype)
     inside = _pushed_inside(nlp, _with_slack_duals(nlp, origin, lin), lin.value.c, scale, push)

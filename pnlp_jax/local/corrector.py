@@ -82,7 +82,7 @@ def correct(
     """
     tolerances = Tolerances.of(nlp.dtype)
     lin = stored(nlp.linearise(point.x, point.y, in_alpha=predicts is not None))
-    extent = scaling.extent_at(nlp.upper - nlp.lower, point.x, point.y, lin)
+    extent = scaling.extent_at(nlp, point.x, point.y, lin)
     if lengths is None:
         lengths = scaling.lengths_at(nlp.upper - nlp.lower, extent, point.y, lin)
     scale, unit = _measure_scales(nlp, point, extent, lin, lengths)

@@ -70,7 +70,9 @@ def measure_scales(
     poles = last.poles.seen_from(nlp, x, lin)
     # The slopes beside a singular bound are huge, and say nothing of the other variables.
     lin = lin.without((point.side != 0) & (x != nlp.lower) & (x != nlp.upper))
-    extent = scaling.extent_at(width, x, y, lin)
+    extent = scaling.extent_at(nlp, x, y, lin)
+    # As f vanishes so does the extent, until the rounding of x would look like a long step.
+    extent = jnp.maximum(extent, ~is_first * Tolerances.of(x.dtype).last_step * jnp.abs(x))
     lengths = scaling.natural_lengths(width, extent, y, lin, last.first_size)
     floors = jnp.stack([_LENGTH_MEMORY * last.start_size, last.start_size])
     floored = jnp.maximum(lengths, floors)

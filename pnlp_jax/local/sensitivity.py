@@ -219,7 +219,7 @@ def _factorised(
     nlp, x, y = Instance.of(model, alpha), point.x, point.y
     # Pinned variables take no part in the solve, so they must not set its scales.
     lin = nlp.linearise(x + inset, y).without(pinned)
-    extent = extent_at(nlp.upper - nlp.lower, x, y, lin)
+    extent = extent_at(nlp, x, y, lin)
     lengths = lengths_at(nlp.upper - nlp.lower, extent, y, lin)
     scale = measure_scale(extent, y, lin, lengths, nlp.smoothing, typical=True)
     system = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, point))

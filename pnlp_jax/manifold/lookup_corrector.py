@@ -61,7 +61,7 @@ def _newton_step(
     """The changes of x and y on the point's working set, and whether f is convex there."""
     lin = nlp.linearise(point.x, point.y)
     scale = scaling.measure_scale(
-        scaling.extent_at(nlp.upper - nlp.lower, point.x, point.y, lin),
+        scaling.extent_at(nlp, point.x, point.y, lin),
         point.y,
         lin,
         nlp.broadcast(system.lengths),
@@ -113,7 +113,7 @@ def _on_working_set(system: System, guess: Iterate, alphas: Array) -> Outcome:
     point = active_set.with_right_signs(nlp, point)
     unit = scaling.measure_residual_scale(
         x,
-        scaling.extent_at(nlp.upper - nlp.lower, x, y, lin),
+        scaling.extent_at(nlp, x, y, lin),
         y,
         replace(lin, value=value),
         lengths,

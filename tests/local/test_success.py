@@ -116,6 +116,17 @@ def test_a_vertex_far_from_zero_has_no_row_too_many(seed):
         assert_solved(solution, origin + vertex, 0, 0.02)
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize("error", [0.0, 1e-14, 1e-10, 1e-6])
+def test_a_projection_may_start_at_its_target(unit, error):
+    """There f is zero and shows no scale, but the violated row does."""
+    problem = pn.Problem(
+        lambda u, a: jnp.sum((u - a[0]) ** 2), g=lambda u, a: jnp.sum((u / a[1]) ** 2) - 1
+    )
+    target = unit * np.array([3.0, 4.0])
+    assert_solved(pn.solve(problem, target * (1 + error), (target, unit)), target / 5)
+
+
 def test_entropic_transport_is_right_in_its_smallest_entries():
     random = np.random.default_rng(0)
     costs, (rows, columns) = (
