@@ -39,7 +39,8 @@ def test_regions_tile_the_feasible_parameters(kind, d):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_boundary_is_that_of_the_minimisers_which_the_atlas_chose(kind):
-    program = tied_program(kind, 2, seed=2, decades=1)
+    # With a moving cost, seed 2 meets a vertex at which rounding decides the way on.
+    program = tied_program(kind, 2, seed=4 if kind == "moving cost" else 2, decades=1)
     direction = [1, 0.7] if kind == "quadratic" else [-1, -0.4]  # so that the line meets an event
     curve = pn.trace_boundary(program.problem(), np.zeros(4), [0.1, 0.03], direction, (-1, 1))
     assert curve.success
