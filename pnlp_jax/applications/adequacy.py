@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ..backend.strictness import lenient
 from ..backend.trees import replace, take
 from ..continuation.start import require_concrete
 from ..core.classification import Kind
@@ -154,6 +155,7 @@ class Adequacy(eqx.Module):
         return "\n  ".join(lines + [Status(self.status).advice] * (not self.success))
 
 
+@lenient
 def adequacy(
     problem: Problem,
     u0: PyTree,

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend.kernel import kernel
+from ..backend.strictness import lenient
 from ..backend.trees import lists_to_arrays, select, take
 from ..model.checks import require_positive
 from ..model.compile import prepare
@@ -70,6 +71,7 @@ class WarmStart(eqx.Module):
 
     __hash__ = object.__hash__
 
+    @lenient
     def __call__(self, alpha: PyTree) -> PyTree:
         """Guess the solution at one parameter. Use `jax.vmap` for many.
 
@@ -102,6 +104,7 @@ def _mean_and_spread(rows: Array) -> tuple[Array, Array]:
     return rows.mean(0), jnp.where(spread > 1e-12 * abs(rows).max(0), spread, 1.0)
 
 
+@lenient
 def fit_warm_start(
     problem: Problem,
     u0: PyTree,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
+from ..backend.strictness import lenient
 from ..backend.trees import Packing, replace, take
 from ..core.status import Status
 from ..manifold.atlas import atlas as build_atlas
@@ -137,6 +138,7 @@ class ParetoFront(eqx.Module):
         shape = None if self.alpha is None else np.shape(self.alpha)
         return _Scalarised(problem, self._ideal, self._span, shape).as_problem(self.packing)  # type: ignore[arg-type]
 
+    @lenient
     def at(self, alpha: ArrayLike | None) -> "ParetoFront":
         """The front at another value of the uncertain parameters.
 
@@ -191,6 +193,7 @@ def nondominated(values: np.ndarray) -> np.ndarray:
     return kept[np.lexsort(values[kept].T[::-1])]
 
 
+@lenient
 def pareto(
     problem: Problem,
     u0: PyTree,

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import run_once
+from ..backend.strictness import lenient
 from ..backend.trees import is_traced, lists_to_arrays, select, take
 from ..core.points import Solution
 from ..model.checks import require_positive
@@ -53,6 +54,7 @@ class _Progress(NamedTuple):
     latest: Solution | None  # of each example, if it is to start from there
 
 
+@lenient
 def train_through(
     network: Any,
     problem: Problem,

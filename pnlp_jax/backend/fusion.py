@@ -17,6 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .strictness import lenient
+
 T = TypeVar("T")
 
 HINT = "pnlp_hint"
@@ -93,7 +95,9 @@ ad.primitive_jvps[_hint] = lambda values, tangents, **how: (
 batching.primitive_batchers[_hint] = _batched
 mlir.register_lowering(_hint, lambda _, *values, **how: _unchanged(*values, **how))
 mlir.register_lowering(
-    _hint, mlir.lower_fun(lambda *values, kind, count: _DETOURS[kind](*values)), platform="cpu"
+    _hint,
+    mlir.lower_fun(lenient(lambda *values, kind, count: _DETOURS[kind](*values))),
+    platform="cpu",
 )
 
 

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from . import jaxprs
 from .recent import RecentRoutines
 from .routine import Routine
+from .strictness import lenient
 from .tracing import is_outermost, is_staged
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,6 +35,7 @@ def _type_of(leaf: Any) -> tuple:
     return type(leaf) if shape is None else shape, dtype, getattr(leaf, "weak_type", False)
 
 
+@lenient
 def run(function: Callable[..., Any], signature: Signature, /, *args: Any, **kwargs: Any) -> Any:
     fixed = {name: kwargs.pop(name) for name in signature.static if name in kwargs}
     leaves, structure = jax.tree.flatten((args, kwargs))
@@ -78,6 +80,7 @@ def kernel(
     return cast(F, call)
 
 
+@lenient
 def run_once(function: Callable[..., Any], *args: Any) -> Any:
     """`jax.jit` and call a closure, which no later call could recognise."""
     if is_staged():
@@ -115,6 +118,7 @@ def _applied(linear: Callable[..., list], tangents: list) -> list:
     return linear(*tangents)
 
 
+@lenient
 def _jvp(values: Sequence, tangents: Sequence, *, routine: Routine) -> tuple[list, list]:
     """In two kernels, so that reverse mode can transpose the second."""
     varied = tuple(type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents)
@@ -137,6 +141,7 @@ def _transposed(values: list, cotangents: list, *, routine: Routine) -> tuple:
     return transposed(jaxprs.chosen(cotangents, counts))
 
 
+@lenient
 def _transpose(cotangents: Sequence, *values: Any, routine: Routine) -> list:
     known = [None if ad.is_undefined_primal(value) else value for value in values]
     given = [None if type(cotangent) is ad.Zero else cotangent for cotangent in cotangents]

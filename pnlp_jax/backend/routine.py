@@ -19,6 +19,7 @@ import numpy as np
 from . import devices, jaxprs, progress, xla
 from .interpreter import Interpreted, Meter, OverBudget
 from .modes import settings
+from .strictness import lenient
 from .trees import strongly_typed
 
 _SHARE_OF_COMPILING = 0.3
@@ -68,11 +69,13 @@ class Routine:
         self._allowance = _SHARE_OF_COMPILING * self.survey.compile_work
         self._compiled: Callable[..., Any] | None = None
 
+    @lenient
     def staged(self, *leaves: Any) -> Any:
         """As part of a larger program."""
         with full_precision():
             return self._jitted(*leaves)
 
+    @lenient
     def __call__(self, leaves: Sequence, on_host: bool = False) -> Any:
         """On concrete arguments. Results that are wanted `on_host` may be NumPy's."""
         allowed = self._allowed_work()

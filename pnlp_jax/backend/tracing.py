@@ -8,6 +8,8 @@ import jax
 from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import batching
 
+from .strictness import lenient
+
 
 def is_outermost() -> bool:
     """Whether this runs outside all of JAX's transformations."""
@@ -47,7 +49,7 @@ def batched_by(rule: Callable[..., tuple[Any, Any]]) -> Callable[[Callable[..., 
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         staged = jax.custom_batching.custom_vmap(function)
-        staged.def_vmap(rule)
+        staged.def_vmap(lenient(rule))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend.kernel import kernel
 from ..backend.progress import heeding_progress, progress_bar
+from ..backend.strictness import lenient
 from ..backend.tracing import is_outermost
 from ..backend.trees import Packing, is_traced, take
 from ..core.points import shorten, tally
@@ -99,6 +100,7 @@ class BilevelSolution(eqx.Module):
         return is_success(self.status)
 
     @property
+    @lenient
     def others(self) -> Runs:
         """The other distinct local solutions, by rising F, in the form of `starts`.
 
@@ -133,6 +135,7 @@ class BilevelSolution(eqx.Module):
         )
 
 
+@lenient
 @heeding_progress
 def solve_bilevel(
     bilevel: Bilevel,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.strictness import lenient
 from ..backend.trees import is_traced, take
 from ..model.layout import Layout
 from .classification import Kind
@@ -89,6 +90,7 @@ class Points(eqx.Module):
     def __bool__(self) -> bool:
         return np.size(self.f) > 0
 
+    @lenient
     def __getitem__(self, index: Any) -> Self:
         return take(self, index)
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.strictness import lenient
 from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import concatenate
@@ -166,6 +167,7 @@ class Curve(eqx.Module):
         """Whether every branch was followed to a singular point or to an end of the interval."""
         return self.status == Status.SUCCESS
 
+    @lenient
     def at(self, t: float) -> Points:
         """Find every distinct point of the curve at one value of the parameter.
 
@@ -231,6 +233,7 @@ class Curve(eqx.Module):
         held[row[to_a + to_b <= _DETOUR * chord]] = True
         return held
 
+    @lenient
     def slices(self, ts: np.ndarray, near: np.ndarray | None = None) -> Slices:
         """Cut the curve at many values of t, in the flat form of `stored`. Programs use `at`.
 

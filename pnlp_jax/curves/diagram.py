@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import scipy
 
+from ..backend.strictness import lenient
 from ..backend.trees import take
 from ..continuation import tolerances
 from ..continuation.batches import concatenate
@@ -113,6 +114,7 @@ class Diagram(eqx.Module):
         """Whether `status` is ``SUCCESS``."""
         return self.status == Status.SUCCESS
 
+    @lenient
     def at(self, t: float) -> Points:
         """Find every distinct point of all the curves at one value of the parameter.
 
@@ -127,6 +129,7 @@ class Diagram(eqx.Module):
         """
         return distinct_at(self._system, self.slices, t)
 
+    @lenient
     def slices(self, ts: np.ndarray) -> Slices:
         """Cut all curves at many values of t, in the library's flat form. Programs should use `at`.
 
@@ -158,6 +161,7 @@ class Diagram(eqx.Module):
         rows[which[fit]] = fit
         return points, branch, rows
 
+    @lenient
     def lowest(self, t: Any) -> Solution:
         """Find the lowest of the minimisers that the curves hold.
 
@@ -178,6 +182,7 @@ class Diagram(eqx.Module):
         return jax.device_put(Solution(**fields))
 
     @property
+    @lenient
     def switches(self) -> np.ndarray:
         """The values of t at which the lowest minimiser passes to another branch, in order."""
         system, margin = self._system, tolerances.ZERO * self._system.alpha_scale[0]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..backend.strictness import lenient
 from ..model.bounds import without_parameter
 from ..model.checks import require_positive
 from ..model.compile import prepare
@@ -28,6 +29,7 @@ class _Part(eqx.Module):
     seed: int | None = eqx.field(static=True)  # None for no perturbation
     formula: Callable[..., Array] = eqx.field(static=True)  # one of the methods below
 
+    @lenient
     def __call__(self, u: PyTree, t: Array) -> Array:
         x = ravel_pytree(u)[0]
         return self.formula(self, x, t, *self._original(x))
@@ -67,6 +69,7 @@ def _names(problem: Problem) -> dict[str, tuple[str, ...]]:
     return {key: names for key, names in problem.names if key == "u"}
 
 
+@lenient
 def standard_embedding(problem: Problem, u0: PyTree) -> Problem:
     """Embed a problem in a family that `u0` solves at t = 0, and that is the problem at t = 1.
 
@@ -105,6 +108,7 @@ def standard_embedding(problem: Problem, u0: PyTree) -> Problem:
     return Problem(f, *rows, *without_parameter(problem, model.layout.u), names=_names(problem))
 
 
+@lenient
 def modified_embedding(
     problem: Problem, u0: PyTree, radius_squared: float, *, perturbation: float = 0.0, seed: int = 0
 ) -> Problem:

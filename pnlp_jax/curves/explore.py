@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.progress import heeding_progress, progress_bar
+from ..backend.strictness import lenient
 from ..core.status import Status
 from ..fileformat.archive import PathLike
 from ..fileformat.checkpoint import Checkpoint
@@ -15,6 +16,7 @@ from .search import Search
 from .trace import MAX_STEP, begin, checked_interval
 
 
+@lenient
 @heeding_progress
 def explore(
     problem: Problem,

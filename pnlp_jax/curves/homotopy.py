@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..backend.strictness import lenient
 from ..backend.trees import replace, take
 from ..continuation.fritz_john import held_labels
 from ..continuation.queries import Examined
@@ -107,6 +108,7 @@ class _WithBall(eqx.Module):
         return rows[self.model.layout.inequalities :]
 
 
+@lenient
 def homotopy(
     problem: Problem,
     u0: PyTree,

@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..backend.strictness import lenient
 from ..model.checks import require_positive
 from ..model.problem import Function, Problem
 from ..model.soft import Penalised, soften
@@ -33,6 +34,7 @@ class _Perturbed(eqx.Module):
     seed: tuple[int, int] = eqx.field(static=True)
     is_objective: bool = eqx.field(static=True)
 
+    @lenient
     def __call__(self, u: PyTree, alpha: PyTree) -> Array:
         value, x = self.function(u, alpha), ravel_pytree(u)[0]
         if self.is_objective:
@@ -41,6 +43,7 @@ class _Perturbed(eqx.Module):
         return rows + self.size * random_terms(x, rows.size, self.seed)
 
 
+@lenient
 def perturb(problem: Problem, size: float = 1e-6, *, seed: int = 0) -> Problem:
     """Make a nearby problem whose singular points are, almost surely, of the generic types.
 

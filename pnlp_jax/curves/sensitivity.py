@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.kernel import kernel
+from ..backend.strictness import lenient
 from ..backend.trees import replace
 from ..continuation import folds, fritz_john, tolerances
 from ..continuation.algebra import algebra
@@ -37,6 +38,7 @@ class Located(Solution):
     __repr__ = Solution.__repr__
 
 
+@lenient
 def locate_singular(problem: Problem, point: SingularPoints | Located) -> Located:
     """Find a singular point again on a changed problem, as a differentiable function of it.
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from ..backend.strictness import lenient
 from ..continuation.fritz_john import System
 from ..continuation.queries import Examined
 from ..continuation.seeds import FirstPoint, first_point
@@ -21,6 +22,7 @@ from .tracer import Tracer, lanes_for
 MAX_STEP = 0.1
 
 
+@lenient
 def trace(
     problem: Problem,
     u0: PyTree,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..backend.strictness import lenient
 from ..backend.trees import is_traced
 from ..core.classification import Kind
 from ..core.points import Solution, shorten
@@ -71,6 +72,7 @@ class Explanation(eqx.Module):
         return "\n".join([*lines, "", repr(self.solution), "", *self.diagnosis])
 
 
+@lenient
 def explain(
     problem: Problem,
     u0: PyTree,

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..backend.control import map_in_lanes, while_any
 from ..backend.kernel import kernel
 from ..backend.routine import full_precision
+from ..backend.strictness import lenient
 from ..backend.trees import is_floating, is_traced, joined, replace, select, take
 from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
@@ -125,6 +126,7 @@ def _implicit(data: tuple[Model, Array], point: Iterate, f: Array, success: Arra
 
 
 @_implicit.def_jvp
+@lenient
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (model, alphas), point, _, success = primals
     # Calling the function again makes the rule itself differentiable, to any order.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..backend.progress import heeding_progress, progress_bar
+from ..backend.strictness import lenient
 from ..backend.trees import is_numeric, replace
 from ..continuation.fritz_john import System
 from ..continuation.start import check_keep, require_concrete
@@ -30,6 +31,7 @@ from .vanishing import WithRelativeLengths, find_vanishing
 _JUMPS = 64
 
 
+@lenient
 @heeding_progress
 def atlas(
     problem: Problem,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
+from ..backend.strictness import lenient
 from ..backend.trees import is_traced, take
 from ..continuation import tolerances
 from ..continuation.fritz_john import System
@@ -98,6 +99,7 @@ class Atlas(eqx.Module):
             )
         return alpha.reshape(-1, self._system.sizes.d), batch
 
+    @lenient
     def __call__(self, alpha: ArrayLike) -> Solution:
         """Find the lowest minimiser that the atlas holds, corrected and verified as by `solve`.
 
@@ -123,6 +125,7 @@ class Atlas(eqx.Module):
             return solution
         return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solution)
 
+    @lenient
     def interpolate(self, alpha: ArrayLike) -> PyTree:
         """Estimate the lowest minimiser by linear interpolation between the nodes.
 
@@ -140,6 +143,7 @@ class Atlas(eqx.Module):
         x = _interpolate(self._index, rows)[:, : self._system.sizes.n]
         return self._system.model.layout.u.unpack(x.reshape(*batch, -1))
 
+    @lenient
     def at(self, alpha: ArrayLike) -> Points:
         """Find the point of every sheet over one parameter vector.
 
@@ -178,6 +182,7 @@ class Atlas(eqx.Module):
         """The `Points` at which a curve of folds turns back. Empty unless d is 2."""
         return (self._landmarks or self._find_landmarks()[0]).cusps
 
+    @lenient
     def _find_landmarks(self) -> tuple[Landmarks, np.ndarray]:
         facets = [b.facets.ravel() for b in self.boundaries if b.meaning == Meaning.FOLD]
         nodes = np.unique(np.concatenate([np.zeros(0, int), *facets]))

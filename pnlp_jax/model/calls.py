@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.strictness import as_the_user_chose
 from ..backend.trees import Packing, is_numeric
 
 
@@ -40,7 +42,7 @@ def call_labelled(
 
 def call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
     try:
-        with jax.named_scope(name):
+        with jax.named_scope(name), _settings_for(function):
             value = function(*arguments.values())
     except Exception as error:
         raise _explain(name, function, arguments, error) from error
@@ -53,6 +55,12 @@ def call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
                 "Write a constraint a <= b or a == b as a - b."
             )
     return value
+
+
+def _settings_for(function: Callable) -> AbstractContextManager[None]:
+    """Our own functions, such as those of the example problems, stay lenient."""
+    module = str(getattr(getattr(function, "func", function), "__module__", ""))
+    return nullcontext() if module.startswith("pnlp_jax.") else as_the_user_chose()
 
 
 def _explain(name: str, function: Callable, arguments: dict, error: Exception) -> Exception:

@@ -14,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from ..backend import jaxprs
+from ..backend.strictness import lenient
 
 NAME = "pnlp_linear_map"
 Direction = Callable[[Sequence[Array], Sequence[Array]], list]
@@ -31,6 +32,7 @@ class LinearMap:
         return _primitive.bind(*point, *vectors, linear_map=self, split=len(point))
 
 
+@lenient
 def _evaluate(*values: Array, linear_map: LinearMap, split: int) -> list:
     return linear_map.forward(values[:split], values[split:])
 
@@ -54,6 +56,7 @@ def _jvp(values: Sequence[Array], tangents: Sequence[Any], **parameters: Any) ->
     return jax.jvp(call, jaxprs.chosen(values, varied), jaxprs.chosen(tangents, varied))
 
 
+@lenient
 def _transpose(cotangents: list, *values: Any, linear_map: LinearMap, split: int) -> list:
     found = linear_map.backward(values[:split], list(map(ad.instantiate_zeros, cotangents)))
     pairs = zip(values[split:], found, strict=True)

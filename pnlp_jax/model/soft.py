@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..backend.strictness import lenient
 from ..backend.trees import is_traced, joined
 from .calls import call_constraints, call_objective
 from .checks import require_positive, require_problem
@@ -20,6 +21,7 @@ class Penalised(eqx.Module):
     hard: Problem
     weight: ArrayLike
 
+    @lenient
     def __call__(self, u: PyTree, alpha: PyTree) -> Array:
         arguments, dtype = {"u": u, "alpha": alpha}, jnp.result_type(*jax.tree.leaves(u), 1.0)
         g, h = (call_constraints(k, getattr(self.hard, k), arguments, dtype) for k in "gh")
@@ -36,6 +38,7 @@ class Penalised(eqx.Module):
         return f + weight * jnp.sum(slacks), joined([g - excess, h - above + below])
 
 
+@lenient
 def soften(problem: Problem, weight: Any) -> Problem:
     """Turn the constraints of a problem into exact penalties, so that it is never infeasible.
 

@@ -8,6 +8,7 @@ from ..applications.control.controller import Controller
 from ..applications.learning import WarmStart
 from ..applications.minimax.solve import Minimax
 from ..applications.pareto import ParetoFront
+from ..backend.strictness import lenient
 from ..bilevel.solve import BilevelSolution
 from ..core.points import Points, Solution
 from ..curves.curve import Curve
@@ -46,6 +47,7 @@ _PAINTERS: dict[type, Callable[..., "Axes"]] = {
 }
 
 
+@lenient
 def plot(result: Any, ax: "Axes | None" = None, **options: Any) -> "Axes":
     """Draw any result with Matplotlib.
 

@@ -8,6 +8,7 @@ from ..applications.adequacy import Adequacy
 from ..applications.control.controller import Controller
 from ..applications.minimax.solve import Minimax
 from ..applications.pareto import ParetoFront
+from ..backend.strictness import lenient
 from ..backend.trees import Packing
 from ..bilevel.solve import BilevelSolution
 from ..core.classification import Kind
@@ -34,6 +35,7 @@ class Entry(NamedTuple):
     values: np.ndarray
 
 
+@lenient
 def table(result: Any) -> Columns:
     """Give the points of a result as named columns, which `pandas.DataFrame` takes as they are.
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..backend.strictness import lenient
 from ..fileformat import archive
 from ..fileformat.archive import LoadError, PathLike
 from ..fileformat.codec import DAMAGE, Decoder, Encoder
@@ -9,6 +10,7 @@ from ..model.checks import require_positive
 from .attach import RESULTS, Mismatch, attach, evidence
 
 
+@lenient
 def save(path: PathLike, result: Any) -> None:
     """Write any result to one .npz file, which `load` reads.
 
@@ -42,6 +44,7 @@ def save(path: PathLike, result: Any) -> None:
     archive.write(path, manifest, encoder.arrays)
 
 
+@lenient
 def load(path: PathLike, problem: Any = None, *, max_bytes: int = archive.MAX_BYTES) -> Any:
     """Read a result that `save` wrote, in this release or an earlier one.
 

@@ -9,6 +9,7 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
+from ..backend.strictness import lenient
 from ..fileformat.atomic import PathLike, replacing
 from ..manifold.result import Atlas
 from .export import table
@@ -21,6 +22,7 @@ _DELIMITERS = {"avsucd": ",", "tecplot": '",=', "h5m": "/", "hmf": "/", "med": "
 _RESERVED = {"ply": tuple("xyz"), "tecplot": (*"xyzXYZ", "region", "region_kind")}
 
 
+@lenient
 def save_mesh(path: PathLike, atlas: Atlas, *, height: str = "f") -> None:
     """Write an atlas of one to three parameters to a mesh file, such as .vtu for ParaView.
 

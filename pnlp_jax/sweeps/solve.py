@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
+from ..backend.strictness import lenient
 from ..backend.tracing import batched_by
 from ..backend.trees import is_traced
 from ..core.points import Solution
@@ -23,6 +24,7 @@ from .chunk import solve_chunk, solve_row
 from .guesses import prepare_with_guess
 
 
+@lenient
 def solve(
     problem: Problem,
     u0: PyTree,

@@ -18,6 +18,7 @@ from ..backend.devices import Devices, checked_devices, default_device, split_ov
 from ..backend.kernel import kernel
 from ..backend.modes import repeated
 from ..backend.progress import heeding_progress, progress_bar
+from ..backend.strictness import lenient
 from ..backend.tracing import is_outermost
 from ..backend.trees import is_traced, replace, take
 from ..core.classification import Kind
@@ -58,6 +59,7 @@ class _Batch(NamedTuple):
     guesses: Array | Iterate | None
 
 
+@lenient
 @heeding_progress
 def sweep(
     problem: Problem,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...backend.kernel import run_once
+from ...backend.strictness import lenient
 from ...core.points import Points
 from ...model.problem import Problem
 from .schemes import Radau
@@ -25,6 +26,7 @@ class IntervalErrors(NamedTuple):
     cost: Array  # of the running cost's integral over each interval
 
 
+@lenient
 def discretisation_error(problem: Problem, solution: Points) -> IntervalErrors:
     """The error that the transcription of a `control_problem` makes on each interval.
 

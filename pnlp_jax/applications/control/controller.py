@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...backend.kernel import kernel, run_once
+from ...backend.strictness import lenient
 from ...backend.trees import lists_to_arrays
 from ...manifold.result import Atlas
 from ...model.checks import require_positive
@@ -68,6 +69,7 @@ class Controller(eqx.Module):
         if not isinstance(u, dict) or "controls" not in u:
             raise TypeError("`atlas` must be the atlas of a problem made by `control_problem`.")
 
+    @lenient
     def __call__(self, state: ArrayLike, parameters: PyTree = None) -> Array:
         """The control to apply now.
 
@@ -90,6 +92,7 @@ class Controller(eqx.Module):
         u = self.atlas(state).u if self.exact else self.atlas.interpolate(state)
         return u["controls"][..., 0, :]
 
+    @lenient
     def simulate(
         self,
         dynamics: Callable,

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ...backend.strictness import lenient
 from ...backend.trees import Packing, is_traced
 from ...model.checks import checked_guess, require_positive
 from ...model.problem import Problem, require_functions
@@ -16,6 +17,7 @@ _METHODS = ("shooting", "trapezoidal", "radau")
 _RADAU_ORDER = 5
 
 
+@lenient
 def control_problem(
     dynamics: Callable,
     cost: Callable,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ...backend.strictness import lenient
 from ...backend.trees import Packing
 from ...model.calls import call, call_constraints, call_objective
 from .schemes import Radau, runge_kutta
@@ -116,6 +117,7 @@ class Transcription(eqx.Module):
     def _at_end(self, path: Interval, alpha: Array) -> dict[str, PyTree]:
         return arguments(self.split(alpha).parameters, state=path.end[-1])
 
+    @lenient
     def f(self, u: dict, alpha: Array) -> Array:
         path = self.intervals(u, alpha)
         total = path.cost.sum()
@@ -124,6 +126,7 @@ class Transcription(eqx.Module):
         last = self._at_end(path, alpha)
         return total + call_objective("terminal_cost", self.terminal_cost, last, total.dtype)
 
+    @lenient
     def g(self, u: dict, alpha: Array) -> dict[str, PyTree]:
         path, rows = self.intervals(u, alpha), {}
         if (constraints := self.constraints) is not None:
@@ -138,6 +141,7 @@ class Transcription(eqx.Module):
             rows["terminal"] = call("terminal_constraints", self.terminal_constraints, last)
         return rows
 
+    @lenient
     def h(self, u: dict, alpha: Array) -> dict[str, PyTree]:
         path = self.intervals(u, alpha)
         rows = {} if path.defects is None else {"dynamics": path.defects}

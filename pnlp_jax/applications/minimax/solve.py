@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ...backend.strictness import lenient
 from ...backend.trees import Packing, replace, take
 from ...continuation.batches import concatenate
 from ...core.status import Status
@@ -94,6 +95,7 @@ class Minimax(eqx.Module):
         """Whether the decision is feasible, and no worse case than `value` was found."""
         return self.status == Status.SUCCESS
 
+    @lenient
     def worst_case(self, u: ArrayLike) -> Array:
         """The inner maximum as a function of the decision.
 
@@ -127,6 +129,7 @@ class Minimax(eqx.Module):
         return "\n  ".join(lines + [Status(self.status).advice] * (not self.success))
 
 
+@lenient
 def minimax(
     problem: Problem,
     theta0: PyTree,

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ...backend.strictness import lenient
 from ...backend.trees import replace
 from ...continuation.batches import stack
 from ...continuation.fritz_john import NULL, System, held_labels
@@ -93,6 +94,7 @@ class BoundaryCurve(eqx.Module):
         return "\n  ".join(lines + [status.advice] * (not self.success))
 
 
+@lenient
 def trace_boundary(
     problem: Problem,
     u0: PyTree,
