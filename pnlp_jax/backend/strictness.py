@@ -14,7 +14,7 @@ import jax
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SETTINGS = (jax.numpy_rank_promotion, jax.numpy_dtype_promotion, jax.debug_nans, jax.debug_infs)
+_SETTINGS: Any = jax.numpy_rank_promotion, jax.numpy_dtype_promotion, jax.debug_nans, jax.debug_infs
 _LENIENT = ("allow", "standard", False, False)
 
 

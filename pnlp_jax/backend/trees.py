@@ -41,8 +41,18 @@ def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and holds_numbers(node)
 
 
+def refuse_masked(tree: PyTree, name: str) -> None:
+    """NumPy's conversions drop a mask, and so bring out the values that it hides."""
+    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(
+            f"`{name}` holds a masked array, whose mask would be ignored. Say what its masked "
+            "entries stand for, with .filled(value)."
+        )
+
+
 def lists_to_arrays(tree: PyTree, name: str) -> PyTree:
     """Turn each (nested) list of numbers into one array."""
+    refuse_masked(tree, name)
 
     def convert(node: Any) -> Any:
         if not isinstance(node, list):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ..backend.strictness import lenient
-from ..backend.trees import take
+from ..backend.trees import refuse_masked, take
 from ..continuation import tolerances
 from ..continuation.batches import concatenate
 from ..continuation.fritz_john import System
@@ -172,6 +172,7 @@ class Diagram(eqx.Module):
             A `Solution` with the batch shape of `t`. Where the curves hold no minimiser, its
             status is ``NOT_FOUND`` and its numbers are NaN.
         """
+        refuse_masked(t, "t")
         ts = np.asarray(t, float)
         points, _, rows = self._lowest(ts.ravel())
         missing = no_points(self._system, 1)

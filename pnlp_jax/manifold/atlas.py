@@ -21,7 +21,7 @@ from ..search.starts import random_origins
 from .assemble import assemble
 from .front import Front
 from .grid import Grid
-from .inputs import checked_box, checked_cells
+from .inputs import checked_box, checked_cells, checked_guesses
 from .passes import refine
 from .result import Atlas
 from .search import Search
@@ -107,6 +107,7 @@ def atlas(
     check_keep(keep)
     require_positive(tol=tol, max_nodes=max_nodes, jumps=int(jumps) or None)
     bounds = checked_box(alpha0, box)
+    guesses = checked_guesses(guesses, u0, bounds)
     grid = Grid.regular(bounds, checked_cells(cells, bounds.shape[1], max_nodes))
     exact, x0, status, points, refused = first_points(
         problem, [(u0, alpha0), *guesses], bounds, keep

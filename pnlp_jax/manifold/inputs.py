@@ -1,15 +1,22 @@
 """Check the box and the grid that `atlas` is asked for."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
+from ..backend.trees import Packing, refuse_masked
+from ..model.calls import describe
+from ..model.checks import checked_guess
 
 _FIRST_CELLS = {1: 16, 2: 12, 3: 6, 4: 6, 5: 4}  # on each axis, by number of parameters
 _SIMPLICES_PER_NODE = 50  # that the budget allows for
 
 
 def checked_box(alpha0: Any, box: Any) -> np.ndarray:
+    refuse_masked(alpha0, "alpha0")
+    refuse_masked(box, "box")
     try:
         start = np.asarray(alpha0, float)
         low, high = (np.asarray(end, float) for end in box)
@@ -35,6 +42,36 @@ def checked_box(alpha0: Any, box: Any) -> np.ndarray:
     if not np.all((bounds[0] <= start) & (start <= bounds[1])):
         raise ValueError(f"`alpha0` = {start} lies outside `box`. Start inside it.")
     return bounds
+
+
+def guess_pairs(guesses: Any) -> list[tuple]:
+    cure = "Write guesses=[(u0, alpha0), ...]."
+    if not isinstance(guesses, Sequence | Iterator) or isinstance(guesses, str):
+        raise TypeError(
+            f"`guesses` must be a list of pairs, not a {type(guesses).__name__}. {cure}"
+        )
+    pairs = list(guesses)
+    for k, pair in enumerate(pairs):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"Each of `guesses` must be a pair, but `guesses[{k}]` is not. {cure}")
+    return pairs
+
+
+def checked_guesses(guesses: Any, u0: Any, box: np.ndarray) -> list[tuple]:
+    """More pairs (u0, alpha0), checked before any work is done on the first."""
+    pairs, first = guess_pairs(guesses), checked_guess(u0, "u0")
+    for k, (u, alpha) in enumerate(pairs):
+        u = checked_guess(u, f"guesses[{k}][0]")
+        if Packing.of(u) != Packing.of(first):
+            raise ValueError(
+                "Each u0 in `guesses` must have the structure and shape of the first, "
+                f"{describe(first)}, but `guesses[{k}][0]` is {describe(u)}."
+            )
+        try:
+            checked_box(alpha, box)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"`guesses[{k}][1]` is no valid `alpha0`: {error}") from error
+    return pairs
 
 
 def checked_cells(cells: Any, d: int, max_nodes: int) -> np.ndarray:

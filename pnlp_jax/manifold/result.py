@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
 from ..backend.strictness import lenient
-from ..backend.trees import is_traced, take
+from ..backend.trees import is_traced, refuse_masked, take
 from ..continuation import tolerances
 from ..continuation.fritz_john import System
 from ..continuation.queries import Examined
@@ -88,6 +88,7 @@ class Atlas(eqx.Module):
 
     def _rows(self, alpha: ArrayLike) -> tuple[Any, tuple[int, ...]]:
         """The parameters as rows, and their batch shape."""
+        refuse_masked(alpha, "alpha")
         alpha = (jnp if is_traced(alpha) else np).asarray(alpha, float)
         shape = self._system.model.layout.alpha.shapes[0]
         if alpha.shape == () and shape == (1,):

@@ -22,7 +22,6 @@ from ..search.situations import JumpOrigin
 from .edges import lanes_for
 from .front import Front
 from .grid import TIE_BREAK
-from .inputs import checked_box
 from .seeding import (
     NUDGES,
     into_general_position,
@@ -123,15 +122,9 @@ def first_points(problem: Problem, guesses: list[tuple], box: np.ndarray, keep: 
     first_x0, status, lost = None, Status.SUCCESS, []
     points: list[Examined] = []
     first: System | None = None
-    for guess in guesses:
-        if not isinstance(guess, tuple | list) or len(guess) != 2:
-            raise ValueError("Each of `guesses` must be a pair (u0, alpha0).")
-        u0, alpha0 = guess
-        checked_box(alpha0, box)
+    for u0, alpha0 in guesses:
         model, x0, alpha = prepare(problem, u0, np.asarray(alpha0, float), dtype=np.dtype(float))
         require_concrete("atlas", model)
-        if first is not None and model.layout.u != first.model.layout.u:
-            raise ValueError("Each u0 in `guesses` must have the structure and shape of the first.")
         system, outcome, point = _first_point(with_ties(model, box), x0, alpha, box, keep)
         if first is None or (point is not None and not points):
             first, first_x0 = system, x0

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend.strictness import as_the_user_chose
 from ..backend.trees import Packing, is_numeric
+from .foreign import CURE, library_in, library_of, package_of
 
 
 def call_objective(name: str, function: Callable, arguments: dict, dtype: Any) -> Array:
@@ -49,6 +50,8 @@ def call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
     if value is None:
         raise TypeError(f"`{name}` returned None. Does it lack a `return`?")
     for leaf in jax.tree.leaves(value):
+        if library := library_of(leaf):
+            raise TypeError(f"`{name}` returned a {library} {type(leaf).__name__}. {CURE}")
         if not is_numeric(leaf) or jnp.result_type(leaf).kind in "bc":
             raise TypeError(
                 f"`{name}` must return real numbers, but it returned {describe(leaf)}. "
@@ -59,11 +62,14 @@ def call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
 
 def _settings_for(function: Callable) -> AbstractContextManager[None]:
     """Our own functions, such as those of the example problems, stay lenient."""
-    module = str(getattr(getattr(function, "func", function), "__module__", ""))
-    return nullcontext() if module.startswith("pnlp_jax.") else as_the_user_chose()
+    return nullcontext() if package_of(function) == "pnlp_jax" else as_the_user_chose()
 
 
 def _explain(name: str, function: Callable, arguments: dict, error: Exception) -> Exception:
+    if library := library_of(function):
+        return TypeError(f"`{name}` is a {library} function. {CURE}")
+    if library := library_in(error):
+        return TypeError(f"`{name}` calls {library}. {CURE}")
     causes = (error, error.__cause__, error.__context__)
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return TypeError(
@@ -75,6 +81,11 @@ def _explain(name: str, function: Callable, arguments: dict, error: Exception) -
         return TypeError(
             f"`{name}` passes its arguments to NumPy, math or float(), which JAX cannot "
             "differentiate. Write it with jax.numpy (jnp) in place of numpy."
+        )
+    if isinstance(error, TypeError) and "JAX arrays are immutable" in str(error):
+        return TypeError(
+            f"`{name}` assigns to entries of an array, as in NumPy. Write x[i] = v as "
+            "x = x.at[i].set(v)."
         )
     try:
         inspect.signature(function).bind(*arguments)

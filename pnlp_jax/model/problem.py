@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.trees import is_numeric, is_traced, lists_to_arrays
+from .foreign import CURE, library_of
 
 Function = Callable[[Any, Any], Any]
 
@@ -44,12 +45,12 @@ class Problem(eqx.Module):
         f: The objective.
         g: The inequalities, or `None`.
         h: The equalities, or `None`.
-        lower: The lower bounds as given, with lists of numbers turned into arrays.
+        lower: The lower bounds, with lists of numbers and NumPy's arrays as read-only copies.
         upper: The upper bounds, likewise.
         names: The names that were given, as pairs of a key and a tuple of names.
 
     Raises:
-        TypeError: If `f`, `g` or `h` is not a function.
+        TypeError: If `f`, `g` or `h` is not a function, or a bound is a masked array.
         ValueError: If `lower` exceeds `upper`, or `names` has an unknown key or a name twice.
 
     Example:
@@ -79,10 +80,19 @@ class Problem(eqx.Module):
     ):
         require_functions("(u, alpha)", required={"f": f}, optional={"g": g, "h": h})
         self.f, self.g, self.h = f, g, h
-        self.lower = lists_to_arrays(lower, "lower")
-        self.upper = lists_to_arrays(upper, "upper")
+        self.lower = jax.tree.map(_frozen, lists_to_arrays(lower, "lower"))
+        self.upper = jax.tree.map(_frozen, lists_to_arrays(upper, "upper"))
         self.names = _checked_names(names or {})
         _reject_crossed_bounds(self.lower, self.upper)
+
+
+def _frozen(leaf: Any) -> Any:
+    """A problem is traced once, so it would show a bound that changed later, but not obey it."""
+    if isinstance(leaf, jax.Array | np.generic) or not hasattr(leaf, "__array__"):
+        return leaf
+    own = np.array(leaf)
+    own.flags.writeable = False
+    return own
 
 
 def _checked_names(names: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
@@ -99,6 +109,11 @@ def require_functions(arguments: str, required: dict[str, Any], optional: dict[s
     given = required | {name: value for name, value in optional.items() if value is not None}
     for name, function in given.items():
         if not callable(function):
+            if library := library_of(function):
+                raise TypeError(
+                    f"`{name}` is a {library} {type(function).__name__}, but must be a function of "
+                    f"{arguments}. {CURE}"
+                )
             raise TypeError(
                 f"`{name}` must be a function of {arguments}, not a {type(function).__name__}. "
                 "Give several constraints as one function that returns them in an array or tuple."

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import pnlp_jax as pn
 
@@ -23,7 +24,44 @@ def sweep(alphas, **options):
     return pn.sweep(pn.Problem(bowl), [1.0, 2.0], alphas, **options)
 
 
+def atlas(alpha0=0.0, **options):
+    return pn.atlas(pn.Problem(bowl), [1.0, 2.0], alpha0, (-1, 1), **options)
+
+
+def in_casadi(source):
+    """What the source calls `item`, as if that package had defined it."""
+    exec(source, names := {"__name__": "casadi.casadi"})
+    return names["item"]
+
+
+def assigns(u, a):
+    u[0] = 0.0
+
+
+MASKED = np.ma.array([0.5, 0.5], mask=[False, True])
+SYMBOL, REFUSAL = in_casadi("class item: pass")(), in_casadi("def item(*_): raise RuntimeError")
 MISTAKES = {
+    "`f` is a NumPy function": lambda: solve(np.linalg.norm),
+    "`g` is a NumPy function": lambda: solve(g=np.subtract, alpha=1.0),
+    "`f` is a SciPy function": lambda: solve(scipy.optimize.rosen),
+    "`f` assigns to entries": lambda: solve(assigns),
+    "`f` is a CasADi function": lambda: solve(REFUSAL),
+    "`g` calls CasADi": lambda: solve(g=lambda u, a: REFUSAL(u)),
+    "`h` is a CasADi item, but must be a function": lambda: solve(h=SYMBOL),
+    "`h` returned a CasADi item": lambda: solve(h=lambda u, a: SYMBOL),
+    "`upper` holds a masked": lambda: pn.Problem(bowl, upper=MASKED),
+    "`lower` holds a masked": lambda: pn.Problem(bowl, lower=list(MASKED)),
+    "`u0` holds a masked": lambda: solve(u0={"x": MASKED}),
+    "`alpha` holds a masked": lambda: solve(alpha=MASKED),
+    "`alphas` holds a masked": lambda: sweep(MASKED),
+    "`alpha0` holds a masked": lambda: atlas(MASKED),
+    "`t0` holds a masked": lambda: pn.trace(pn.Problem(bowl), 1.0, np.ma.masked, (-1, 1)),
+    "`guesses` holds float64.3.": lambda: sweep([1.0], guesses=np.ones(3)),
+    "`guesses` must be a list of pairs": lambda: atlas(guesses=np.ones((3, 2))),
+    r"`guesses\[0\]` is not": lambda: atlas(guesses=(np.ones(2), 0.5)),
+    r"`guesses\[0\]\[0\]` holds NaN": lambda: atlas(guesses=[([1, np.nan], 0.5)]),
+    r"`guesses\[1\]\[0\]` is float64.3.": lambda: atlas(guesses=[([1, 2], 0), (np.ones(3), 0)]),
+    r"`guesses\[0\]\[1\]` .* outside": lambda: atlas(guesses=[([1, 2], 5.0)]),
     "`f` must return a scalar": lambda: solve(lambda u, a: u),
     "`f` returned None": lambda: solve(lambda u, a: None),
     "`f` must take the arguments": lambda: solve(lambda u: u @ u),
@@ -67,3 +105,13 @@ MISTAKES = {
 def test_error_names_the_culprit(message):
     with pytest.raises((TypeError, ValueError), match=message):
         MISTAKES[message]()
+
+
+def test_a_problem_keeps_the_bounds_that_it_was_given():
+    caps = {"x": np.array([-1.0, 5.0])}
+    problem = pn.Problem(lambda u, _: u["x"] @ u["x"], upper=caps)
+    caps["x"][:] = -3
+    assert problem.upper["x"].tolist() == [-1, 5]
+    assert np.allclose(pn.solve(problem, {"x": np.zeros(2)}).u["x"], [-1, 0])
+    with pytest.raises(ValueError, match="read-only"):
+        problem.upper["x"][0] = 0

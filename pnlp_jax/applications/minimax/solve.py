@@ -14,6 +14,7 @@ from ...backend.strictness import lenient
 from ...backend.trees import Packing, replace, take
 from ...continuation.batches import concatenate
 from ...core.status import Status
+from ...manifold.inputs import guess_pairs
 from ...manifold.result import Atlas
 from ...model.calls import call_constraints, call_objective
 from ...model.checks import checked_guess, require_float64
@@ -190,6 +191,7 @@ def minimax(
 
     options = {"jumps": True, **options}
     given, saving = options.pop("guesses", ()), {"checkpoint": options.pop("checkpoint", None)}
+    given = guess_pairs(given)
     guesses = [list(given) for _ in inner]
     maps, stale = dict[int, Adversary](), list(range(len(inner)))
     for attempt in range(_ROUNDS):

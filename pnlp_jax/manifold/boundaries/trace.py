@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ...backend.strictness import lenient
-from ...backend.trees import replace
+from ...backend.trees import refuse_masked, replace
 from ...continuation.batches import stack
 from ...continuation.fritz_john import NULL, System, held_labels
 from ...continuation.queries import Examined
@@ -180,6 +180,7 @@ def trace_boundary(
 
 
 def _checked_direction(direction: Any) -> np.ndarray:
+    refuse_masked(direction, "direction")
     try:
         heading = np.asarray(direction, float)
     except (TypeError, ValueError):
