@@ -24,6 +24,8 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+# Those whose derivatives are those of their bodies.
+CONTROL = {"cond", "closed_call", "jit", "remat2", "scan", "while"}
 # Those that have an `implementation`: ours, and those of Equinox and Lineax, which Diffrax uses.
 WRITTEN_IN_JAX = {"pnlp_linear_map", "vprim", "maybe_set", "linear_solve"}
 

@@ -35,7 +35,8 @@ DAMAGE = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
 class Detached:
     """Stands for the functions of a model that was loaded without its problem."""
 
-    structure, is_reverse_only, has_loop = None, False, False  # as in `Program`
+    # As in `Program`.
+    structure, is_reverse_only, has_loop, is_plain = None, False, False, False
 
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError(

@@ -14,10 +14,11 @@ from .bounds import flat_bounds
 from .calls import call_labelled, call_objective
 from .checks import checked_guess, require_problem
 from .differentiability import require_second_derivatives
+from .guard import guarded
 from .layout import Layout
 from .model import Model
 from .problem import Problem
-from .program import Program
+from .program import Program, read
 from .soft import Penalised, as_written
 from .structure import find_structure, may_be_sparse
 
@@ -38,19 +39,19 @@ def prepare(
     dtype = dtype or working_dtype(u0, alpha)
     u_packing = Packing.of(u0)
     as_floats = Packing.of(alpha, batch_axes=len(batch))
+    flat = u_packing.pack(u0, dtype), as_floats.pack(alpha, dtype, batch)
     try:
-        model = _cached_model(problem, u_packing, as_floats, dtype, batched)
+        model = _cached_model(problem, u_packing, as_floats, flat)
     except (TypeError, ValueError) as error:
         # Integers in alpha mostly stand for floats, but they may be indices.
         as_given = Packing.of(alpha, batch_axes=len(batch), keep_integers=True)
         if as_given == as_floats:
             raise
         try:
-            model = _cached_model(problem, u_packing, as_given, dtype, batched)
+            model = _cached_model(problem, u_packing, as_given, flat)
         except (TypeError, ValueError):
             raise error from error.__cause__
-    x0 = model.layout.with_slacks(u_packing.pack(u0, dtype))
-    return model, x0, as_floats.pack(alpha, dtype, batch)
+    return model, model.layout.with_slacks(flat[0]), flat[1]
 
 
 def working_dtype(*trees: PyTree) -> Any:
@@ -75,13 +76,16 @@ def _count_rows(alphas: PyTree) -> int:
     return shapes[0][0]
 
 
-def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batched: bool) -> Model:
+def _cached_model(problem: Problem, u: Packing, alpha: Packing, flat: tuple[Array, Array]) -> Model:
+    """`flat` holds the guess and the parameters, near which a new model is checked."""
+    dtype, batched = flat[0].dtype, flat[1].ndim > 1
     # A softened problem's slacks may make it large enough, and their number is not known yet.
     seeks_sparsity = may_be_sparse(u.size, batched), batched and isinstance(problem.f, Penalised)
     key = (u, alpha, dtype, seeks_sparsity, jnp.result_type(float))
     if model := _models.get(id(problem), {}).get(key):
         return model
-    model = _build_model(problem, u, alpha, dtype, batched)
+    model, source = _build_model(problem, u, alpha, dtype, batched)
+    model = guarded(model, source, model.layout.with_slacks(flat[0]), flat[1])
     if not is_traced(model):
         if id(problem) not in _models:
             weakref.finalize(problem, _models.pop, id(problem), None)
@@ -89,7 +93,10 @@ def _cached_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batc
     return model
 
 
-def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batched: bool) -> Model:
+def _build_model(
+    problem: Problem, u: Packing, alpha: Packing, dtype: Any, batched: bool
+) -> tuple[Model, Any]:
+    """The model, and the source of its program."""
     written, penalty = as_written(problem)
     rows: dict[str, list[str]] = {}
 
@@ -112,7 +119,8 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batch
     parts, slacks = {name: partial(value_of, name) for name in "fgh"}, 0
     if penalty:
         slacks = sum(jax.eval_shape(parts[name], *shapes(0)).size for name in "ghh")
-    program, constants = Program.trace(flat, *shapes(slacks))
+    source = read(flat, *shapes(slacks))
+    program, constants = Program.of(source)
     require_second_derivatives(program, parts)
     layout = _layout(problem, u, alpha, rows, slacks)
     if may_be_sparse(layout.variables, batched):
@@ -120,7 +128,7 @@ def _build_model(problem: Problem, u: Packing, alpha: Packing, dtype: Any, batch
         program = program.with_structure(structure)
     lower, upper, moving = flat_bounds(problem, u, alpha, dtype)
     bounds = layout.with_slacks(lower), layout.with_slacks(upper, np.inf)
-    return Model(program, layout, constants, *bounds, moving=moving)
+    return Model(program, layout, constants, *bounds, moving=moving), source
 
 
 def _layout(

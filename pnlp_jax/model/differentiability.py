@@ -10,9 +10,8 @@ from jaxtyping import Array
 
 from ..backend import jaxprs
 from .linear_map import trace_lazy_parts
-from .program import Program
+from .program import CALLBACKS, Program
 
-_CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
 _CHECKPOINTED = {"nondifferentiable", "nondifferentiable_backward", "nonbatchable"}
 
 
@@ -30,7 +29,7 @@ def require_second_derivatives(whole: Program, parts: Mapping[str, Callable[...,
 
 def _failure(program: Program) -> Exception | None:
     """Only a few operations lack a derivative, and the rest need not pay for the test."""
-    if not jaxprs.contains(program.jaxpr, _CALLBACKS | {"custom_vjp_call", "while"}):
+    if not jaxprs.contains(program.jaxpr, CALLBACKS | {"custom_vjp_call", "while"}):
         return None
     variables = program.jaxpr.invars[-2]
     for loop in filter(_is_checkpointed, program.jaxpr.eqns):
@@ -73,7 +72,7 @@ def _cure(program: Program) -> str:
             "diffrax.diffeqsolve(..., adjoint=diffrax.ForwardMode()). In Optimistix, keep the "
             "default adjoint."
         )
-    if jaxprs.contains(program.jaxpr, _CALLBACKS):
+    if jaxprs.contains(program.jaxpr, CALLBACKS):
         return (
             "It calls code outside JAX. Give that call a rule with @jax.custom_jvp, and do the "
             "same for each such call in the rule, or write it with jax.numpy."

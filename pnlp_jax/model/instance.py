@@ -223,7 +223,8 @@ def _in_lanes(
     if seeds and depth:
         own = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, -2), own)
         seeds = [seed[..., None] for seed in seeds]
-    found = lanewise.run(closed, jax.tree.leaves((shared, own, seeds)))
+    run = lanewise.by_vmap if shared.program.is_plain else lanewise.run
+    found = run(closed, jax.tree.leaves((shared, own, seeds)))
     tail = (*(seed.shape[1] for seed in seeds[:1]), *lanes)
 
     def filled(value: Any, result: Any) -> Array:

@@ -54,6 +54,17 @@ def run(closed: Any, arguments: Sequence[Any]) -> list:
     return jaxprs.interpret(closed, arguments, apply)
 
 
+def by_vmap(closed: Any, arguments: Sequence[Any]) -> list:
+    """The same, without any rule of ours."""
+    jaxpr, consts = jaxprs.opened(closed)
+    depths = [len(own) for own in map(_tail, arguments, jaxpr.invars)]
+
+    def plain(values: list) -> list:
+        return jax.core.eval_jaxpr(jaxpr, consts, *values)
+
+    return _by_vmap(plain, list(arguments), depths, max(depths, default=0))
+
+
 def _tail(value: Any, atom: Any) -> Tail:
     return np.shape(value)[len(atom.aval.shape) :]
 

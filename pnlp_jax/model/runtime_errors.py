@@ -6,17 +6,37 @@ trial point as too far, and it must not end the run, or those of the other rows.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..backend import jaxprs
 
 
+def _is_check(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == "branched_error_if_impl"
+
+
+def all_as_nan(closed: Any) -> Any:
+    """The same jaxpr, if it has no such check."""
+    if not any(map(_is_check, jaxprs.all_equations(closed))):
+        return closed
+
+    def apply(within: Jaxpr, equation: JaxprEqn, values: list) -> list:
+        if flagged := as_nan(equation):
+            return flagged(*values)
+        if equation.primitive.name in jaxprs.CONTROL:
+            equation = jaxprs.with_bodies(equation, all_as_nan)
+        return jaxprs.apply(within, equation, values)
+
+    return jaxprs.rebuilt(closed, apply)
+
+
 def as_nan(call: JaxprEqn) -> Callable[..., list] | None:
     """What stands in for a call of `jit`, or None unless that is such a check in a known form."""
-    if call.params["name"] != "branched_error_if_impl":
+    if not _is_check(call):
         return None
     jaxpr, consts = jaxprs.opened(call.params["jaxpr"])
     tests = [e for e in jaxpr.eqns if e.primitive.name == "unvmap_any"]

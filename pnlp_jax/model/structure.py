@@ -62,9 +62,25 @@ def find_structure(program: Program, constants: Sequence[Any], n: int, m: int) -
     return structure
 
 
+def require_room_for_dense(n: int, m: int, dtype: Any) -> None:
+    if (needed := _dense_bytes(n, m, dtype)) > memory_limit():
+        raise _too_large(n, m, needed, "its matrices are dense. Use fewer variables")
+
+
+def _dense_bytes(n: int, m: int, dtype: Any) -> int:
+    return _DENSE_COPIES * dtype.itemsize * n * (n + m)
+
+
+def _too_large(n: int, m: int, needed: float, reason: str) -> MemoryError:
+    return MemoryError(
+        f"`problem` has {n:,} variables and {m:,} constraints, and needs about "
+        f"{needed / 1e9:,.1f} GB where there are {memory_limit() / 1e9:,.1f} GB: {reason}."
+    )
+
+
 def _cheaper(program: Program, known: list, n: int, m: int) -> Structure | None:
     dense_cost = Dense.cost(n, m) + (_PASS_ENTRY + _DENSE_ENTRY) * n * (n + m)
-    dense_bytes = _DENSE_COPIES * program.dtype.itemsize * n * (n + m)
+    dense_bytes = _dense_bytes(n, m, program.dtype)
     hessian, jacobian = find_dependence(in_both_modes(program.jaxpr), known)
     entries, limit = int(hessian.counts.sum() + jacobian.counts.sum()), memory_limit()
     needed, structure = float(dense_bytes), None
@@ -81,10 +97,7 @@ def _cheaper(program: Program, known: list, n: int, m: int) -> Structure | None:
             "Couple fewer variables, or use a coarser mesh"
         )
     if needed > limit:
-        raise MemoryError(
-            f"`problem` has {n:,} variables and {m:,} constraints, and needs about "
-            f"{needed / 1e9:,.1f} GB where there are {limit / 1e9:,.1f} GB: {reason}."
-        )
+        raise _too_large(n, m, needed, reason)
     if structure is None or structure.bytes > limit:
         return None
     return structure if structure.cost < dense_cost or dense_bytes > limit else None

@@ -27,7 +27,7 @@ _FEW_COLUMNS = 8  # so few passes cost less than finding a pattern
 _HAS_REVERSE_RULE = ("custom_vjp_call", "custom_linear_solve")
 
 
-def with_reverse_mode(closed: Any, convert: Convert) -> Any:
+def with_reverse_mode(closed: Any, convert: Convert, coloured: bool) -> Any:
     jaxpr, consts = jaxprs.opened(closed)
     loops = [e for e in jaxprs.needed(jaxpr, jaxpr.outvars) if _is_forward_only(jaxpr, e)]
     if not loops:
@@ -35,7 +35,7 @@ def with_reverse_mode(closed: Any, convert: Convert) -> Any:
     inputs, made = [*jaxpr.constvars, *jaxpr.invars], [var for e in loops for var in e.outvars]
     tail = jaxprs.part(jaxpr, [*inputs, *made], jaxpr.outvars)
     head = jaxprs.part(jaxpr, inputs, [var for var in tail.invars if var in set(made)])
-    run_head = _by_jacobian(head, convert)
+    run_head = _by_jacobian(head, convert, coloured)
 
     def run(*arguments: Array) -> list:
         values: dict = dict(zip(inputs, [*consts, *arguments], strict=True))
@@ -80,14 +80,14 @@ class _Passes(NamedTuple):
     sources: list[np.ndarray]
 
 
-def _by_jacobian(head: Jaxpr, convert: Convert) -> Callable[..., list]:
+def _by_jacobian(head: Jaxpr, convert: Convert, coloured: bool) -> Callable[..., list]:
     @jax.custom_jvp
     def run(*values: Array) -> list:
         return jax.core.eval_jaxpr(head, (), *values)
 
     @functools.cache
     def passes_for(varied: tuple[bool, ...]) -> _Passes:
-        return _passes(head, varied, convert)
+        return _passes(head, varied, convert, coloured)
 
     def rule(values: Sequence[Array], tangents: Sequence[Any]) -> tuple[list, list]:
         varied = tuple(not isinstance(tangent, SymbolicZero) for tangent in tangents)
@@ -108,7 +108,7 @@ def _by_jacobian(head: Jaxpr, convert: Convert) -> Callable[..., list]:
     return run
 
 
-def _passes(head: Jaxpr, varied: Sequence[bool], convert: Convert) -> _Passes:
+def _passes(head: Jaxpr, varied: Sequence[bool], convert: Convert, coloured: bool) -> _Passes:
     shapes = list(map(jaxprs.shape_of, head.invars))
     moving, inexact = jaxprs.chosen(shapes, varied), list(map(jaxprs.is_inexact, head.outvars))
     ends = np.cumsum([0, *(shape.size for shape in moving)])
@@ -126,7 +126,7 @@ def _passes(head: Jaxpr, varied: Sequence[bool], convert: Convert) -> _Passes:
 
     direction = jax.ShapeDtypeStruct((int(ends[-1]),), jnp.result_type(*moving))
     colours, sources = np.arange(direction.size), [np.arange(direction.size)] * sum(inexact)
-    if direction.size > _FEW_COLUMNS:
+    if coloured and direction.size > _FEW_COLUMNS:
         closed = jaxprs.trace(lambda *given: one_pass(*given)[1], shapes, direction)
         colours, sources = _coloured(closed, direction.size)
     seeds = (colours == np.arange(max(colours.max(), 0) + 1)[:, None]).astype(direction.dtype)

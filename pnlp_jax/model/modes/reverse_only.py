@@ -18,8 +18,6 @@ from ..linear_map import LinearMap
 
 Convert = Callable[[Any], Any]
 
-_CONTROL = ("cond", "closed_call", "jit", "remat2", "scan", "while")
-
 
 def with_forward_mode(closed: Any, convert: Convert) -> Any:
     if not jaxprs.contains(closed, {"custom_vjp_call"}):
@@ -28,7 +26,7 @@ def with_forward_mode(closed: Any, convert: Convert) -> Any:
     def apply(within: Jaxpr, equation: JaxprEqn, values: list) -> list:
         if equation.primitive.name == "custom_vjp_call":
             return _two_way(within, equation, convert)(*values)
-        if equation.primitive.name in _CONTROL:
+        if equation.primitive.name in jaxprs.CONTROL:
             equation = jaxprs.with_bodies(equation, lambda body: with_forward_mode(body, convert))
         return jaxprs.apply(within, equation, values)
 
