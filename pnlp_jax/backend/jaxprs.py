@@ -26,6 +26,7 @@ CALLS = {
 }
 # Those whose derivatives are those of their bodies.
 CONTROL = {"cond", "closed_call", "jit", "remat2", "scan", "while"}
+CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
 # Those that have an `implementation`: ours, and those of Equinox and Lineax, which Diffrax uses.
 WRITTEN_IN_JAX = {"pnlp_linear_map", "vprim", "maybe_set", "linear_solve"}
 
@@ -121,6 +122,20 @@ def is_floating(atom: Any) -> bool:
     return jnp.issubdtype(atom.aval.dtype, jnp.floating)
 
 
+def is_exact(atom: Any) -> bool:
+    return isinstance(atom.aval.dtype, np.dtype) and atom.aval.dtype.kind in "biu"
+
+
+def applies_function(equation: JaxprEqn) -> bool:
+    """Whether it is the scatter of ``.at[].apply``, which changes the old entries."""
+    return equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
+
+
+def outermost_scope(equation: JaxprEqn) -> str:
+    """Its `jax.named_scope`. For a model that is the name of the user's function."""
+    return str(equation.source_info.name_stack).partition("/")[0]
+
+
 def contains(closed: Any, names: Container[str]) -> bool:
     """Whether one of these operations occurs, at any depth."""
     return any(equation.primitive.name in names for equation in all_equations(closed))
@@ -186,6 +201,13 @@ def rebuilt(closed: Any, rule: Rule) -> Any:
     """The jaxpr of what `interpret` does with that rule."""
     jaxpr, _ = opened(closed)
     return trace(lambda *given: interpret(closed, given, rule), *(var.aval for var in jaxpr.invars))
+
+
+def with_equations(closed: Any, equations: list[JaxprEqn]) -> Any:
+    """With others that compute the same variables."""
+    jaxpr, _ = opened(closed)
+    changed = jaxpr.replace(eqns=equations)
+    return changed if type(closed) is type(changed) else closed.replace(jaxpr=changed)
 
 
 def with_bodies(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:

@@ -44,7 +44,7 @@ def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
     return either(
         is_finite,
         lambda state: _step(nlp, tol, state, point, lin, live & is_finite),
-        lambda state: retreat(nlp, state, point.x, lin),
+        lambda state: retreat(nlp, state, point.x),
         state,
         among=live,
     )

@@ -8,7 +8,6 @@ from ..backend.trees import replace
 from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..model.instance import Instance
-from ..model.linearisation import Linearisation
 from . import interior
 from .state import RUNNING, State
 
@@ -17,19 +16,15 @@ _MAX_PERTURBATIONS, _FIRST_PERTURBATION = 4, 1e-3  # of a guess, as a share of i
 _FIRST_RETREAT = 4  # roundings of x
 
 
-def retreat(nlp: Instance, state: State, x: Array, lin: Linearisation) -> State:
+def retreat(nlp: Instance, state: State, x: Array) -> State:
     """Go back along the last step, or perturb the guess if no step has been taken.
 
-    The polish gives way to the barrier after two tries. A guess at which even the values are not
-    finite ends the run.
+    The polish gives way to the barrier after two tries.
     """
     retreats, has_begun = state.retreats, state.barrier.has_begun
     back = _along_last_step(state, x)
     inner = jnp.where(has_begun, back, _perturbed(nlp, x, retreats))
-    has_values = jnp.isfinite(lin.value.f) & jnp.isfinite(lin.value.c).all(axis=0)
-    allowed = jnp.where(
-        has_begun, _MAX_RETREATS, _MAX_PERTURBATIONS * (has_values | (retreats > 0))
-    )
+    allowed = jnp.where(has_begun, _MAX_RETREATS, _MAX_PERTURBATIONS)
     gives_up = ~state.is_polishing & (retreats >= allowed)
     abandons = state.is_polishing & ((retreats > 1) | jnp.isnan(state.last_finite_x).any(axis=0))
     state = replace(

@@ -4,8 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..backend import jaxprs
 
@@ -62,7 +61,7 @@ def _after(equation: JaxprEqn, given: list[Degree]) -> Degree:
         return _product(given)
     if not all(map(jaxprs.is_floating, equation.outvars)):
         return UNKNOWN
-    if name in _LINEAR:
+    if name in _LINEAR and not jaxprs.applies_function(equation):
         # Indices and conditions choose among the coefficients, as a factor would.
         pairs = list(zip(given, map(jaxprs.is_floating, atoms), strict=True))
         terms = max((degree for degree, is_real in pairs if is_real), default=UNKNOWN)
@@ -70,6 +69,4 @@ def _after(equation: JaxprEqn, given: list[Degree]) -> Degree:
     if name in _PRODUCTS or (name == "div" and not given[1].power):
         return _product(given)
     exponent = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
-    if name == "pow" and isinstance(atoms[1], Literal) and not jnp.ndim(atoms[1].val):
-        exponent = float(atoms[1].val)
-    return _product(given[:1] * int(exponent)) if exponent in (1, 2) else UNKNOWN
+    return _product(given[:1] * exponent) if exponent in (1, 2) else UNKNOWN

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from ..backend import jaxprs
 from .linear_map import trace_lazy_parts
-from .program import CALLBACKS, Program
+from .program import Program
 
+_DOUBTFUL = {*jaxprs.CALLBACKS, "custom_vjp_call", "while", "scatter-mul", "eig", "reduce_window"}
 _CHECKPOINTED = {"nondifferentiable", "nondifferentiable_backward", "nonbatchable"}
 
 
@@ -29,7 +30,7 @@ def require_second_derivatives(whole: Program, parts: Mapping[str, Callable[...,
 
 def _failure(program: Program) -> Exception | None:
     """Only a few operations lack a derivative, and the rest need not pay for the test."""
-    if not jaxprs.contains(program.jaxpr, CALLBACKS | {"custom_vjp_call", "while"}):
+    if all(map(_has_derivatives, jaxprs.all_equations(program.jaxpr))):
         return None
     variables = program.jaxpr.invars[-2]
     for loop in filter(_is_checkpointed, program.jaxpr.eqns):
@@ -55,6 +56,11 @@ def _failure(program: Program) -> Exception | None:
     return None
 
 
+def _has_derivatives(equation: JaxprEqn) -> bool:
+    """Whether that is certain."""
+    return equation.primitive.name not in _DOUBTFUL and not jaxprs.applies_function(equation)
+
+
 def _is_checkpointed(equation: JaxprEqn) -> bool:
     """Whether it is or holds that loop of Equinox, whose reverse rule refuses to be batched."""
     if equation.primitive.name == "custom_jvp_call":
@@ -72,7 +78,7 @@ def _cure(program: Program) -> str:
             "diffrax.diffeqsolve(..., adjoint=diffrax.ForwardMode()). In Optimistix, keep the "
             "default adjoint."
         )
-    if jaxprs.contains(program.jaxpr, CALLBACKS):
+    if jaxprs.contains(program.jaxpr, jaxprs.CALLBACKS):
         return (
             "It calls code outside JAX. Give that call a rule with @jax.custom_jvp, and do the "
             "same for each such call in the rule, or write it with jax.numpy."

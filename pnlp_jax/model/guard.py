@@ -28,7 +28,7 @@ from .layout import without_minus_infinity
 from .model import Model
 from .modes import in_both_modes
 from .modes.forward_only import with_reverse_mode
-from .program import CALLBACKS, Program
+from .program import Program
 from .structure import require_room_for_dense
 
 _SPREADS = 0.3, 1e-3  # about the guess. The second serves where the first leaves the domain
@@ -77,7 +77,7 @@ def guarded(model: Model, source: Any, x: Any, alpha: Any) -> Model:
 def difference(model: Model, source: Any, x: Any, alpha: Any) -> str | None:
     """The name of the first quantity in which the model differs from its source, if any does."""
     program, constants = Program.plain(source)
-    calls_host = jaxprs.contains(program.jaxpr, CALLBACKS)
+    calls_host = jaxprs.contains(program.jaxpr, jaxprs.CALLBACKS)
     if calls_host and is_traced((model, x, alpha)):
         return None  # the user's own code must not meet invented numbers
     concrete = Concrete()

@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..backend import jaxprs
 from ..backend.fusion import computed_once
+from ..backend.references import functional
 
 Tail = tuple[int, ...]  # the batch axes. One of size 1 is shared, and a value may have none
 
@@ -51,7 +52,7 @@ def run(closed: Any, arguments: Sequence[Any]) -> list:
         is_sine = equation.primitive.name in _TRIGONOMETRIC
         return [computed_once(results[0], values[0])] if is_sine else results
 
-    return jaxprs.interpret(closed, arguments, apply)
+    return jaxprs.interpret(functional(closed), arguments, apply)
 
 
 def by_vmap(closed: Any, arguments: Sequence[Any]) -> list:
@@ -140,7 +141,9 @@ def _broadcast(equation: JaxprEqn, values: list, tails: list, tail: Tail) -> lis
 
 
 def _convert(equation: JaxprEqn, values: list, tails: list, tail: Tail) -> list | None:
-    return [lax.convert_element_type(values[0], equation.params["new_dtype"])]
+    value, dtype = values[0], equation.params["new_dtype"]
+    drops_imaginary = jnp.iscomplexobj(value) and dtype.kind not in "bc"  # JAX would warn of it
+    return [lax.convert_element_type(lax.real(value) if drops_imaginary else value, dtype)]
 
 
 def _reshape(equation: JaxprEqn, values: list, tails: list, tail: Tail) -> list | None:
@@ -176,8 +179,7 @@ def _gather(equation: JaxprEqn, values: list, tails: list, tail: Tail) -> list |
 
 
 def _scatter(equation: JaxprEqn, values: list, tails: list, tail: Tail) -> list | None:
-    is_plain = equation.primitive.name == "scatter-add" or equation.params["update_jaxpr"] is None
-    if tails[1] or not is_plain:
+    if tails[1] or jaxprs.applies_function(equation):
         return None
     target, terms = (_with_tail(values[k], equation.invars[k], tail) for k in (0, 2))
     axes, first = equation.params["dimension_numbers"], terms.ndim - len(tail)

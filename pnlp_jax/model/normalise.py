@@ -6,6 +6,7 @@ Functions that differ only in their numbers then have one jaxpr, and share compi
 - So do the Python numbers in the function, packed into one vector.
 - What is computed twice is computed once. Often f and g both simulate the same dynamics.
 - Equinox's runtime errors become NaN: see `runtime_errors`.
+- Powers take forms that have their derivatives at zero: see `powers`.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -19,6 +20,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 from ..backend import jaxprs
 from . import runtime_errors
 from .fingerprint import fingerprint, of_parameters
+from .powers import Powers
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "max", "min", "lt", "le", "gt", "ge", "eq", "ne"}
 
@@ -56,6 +58,7 @@ class _Number(NamedTuple):
 class _Interpreter:
     def __init__(self, slots: Any, numbers: np.ndarray):
         self._slots, self._numbers, self._used = slots, numbers, 0
+        self._powers = Powers()
 
     def arrays(self, closed: Any, arguments: Sequence[Any]) -> list:
         """The results of a jaxpr, computed in a scope of its own."""
@@ -135,7 +138,7 @@ class _Interpreter:
             options = {key: parameters[key] for key in ("prevent_cse", "policy")}
             return jax.checkpoint(body(parameters["jaxpr"], *inputs), **options)()
         values = [self._array(value, name, place) for place, value in enumerate(inputs)]
-        return jaxprs.apply(jaxpr, equation, values)
+        return self._powers.apply(jaxpr, equation, values)
 
     def _carry(self, inputs: list) -> list:
         """Without weak types, for which JAX would trace the body twice."""

@@ -2,36 +2,37 @@
 
 import copy
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, Var
 from jaxtyping import Array
 
 from ..backend import jaxprs
+from ..backend.references import without_references
 from ..backend.routine import full_precision
 from . import degrees, runtime_errors
 from .degrees import Degree
 from .fingerprint import fingerprint
+from .indices import with_safe_reads
 from .modes import in_both_modes
 from .normalise import normalised
 from .rewrite import rewritten
 
-CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
-
 
 def read(function: Callable[..., Any], *shapes: Any) -> Any:
-    """The source of a program: the closed jaxpr of the function, as JAX traces it."""
+    """The source of a program: the closed jaxpr of the function, with only its reads made safe."""
     with full_precision():
         closed = jax.make_jaxpr(function)(*shapes)
-    for name, index, size in _reads_out_of_range(jaxprs.opened(closed)[0]):
-        raise ValueError(
-            f"`{name}` reads index {index} along an axis of size {size}. Check that the guess "
-            "and the parameters have the shapes that it expects."
+    if any(isinstance(var.aval, jax.ref.AbstractRef) for var in jaxprs.opened(closed)[0].constvars):
+        raise TypeError(
+            "A function of `problem` uses a mutable reference that was made outside it, so it may "
+            "change between two calls. Read it beforehand, with `ref[...]`, and put that array "
+            "into `alpha`."
         )
-    return closed
+    return with_safe_reads(without_references(closed))
 
 
 class Program:
@@ -120,30 +121,3 @@ class Program:
 
     def __repr__(self) -> str:
         return f"Program({len(self.jaxpr.eqns)} operations)"
-
-
-# The steps by which JAX turns a negative index into a positive one.
-_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "lt": lambda a, b: a < b,
-    "add": lambda a, b: a + b,
-    "select_n": lambda which, *cases: cases[int(which)],
-}
-
-
-def _reads_out_of_range(jaxpr: Jaxpr, scope: str = "") -> Iterator[tuple[str, int, int]]:
-    """The outermost named scope, the index and the axis size of each constant scalar index that
-    lies outside its array. JAX would silently read the nearest entry."""
-    known: dict[Any, Any] = {}
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, equation.invars
-        place = scope or str(equation.source_info.name_stack).partition("/")[0]
-        values = [atom.val if isinstance(atom, Literal) else known.get(atom) for atom in inputs]
-        if name in _INDEX_ARITHMETIC and all(v is not None and np.ndim(v) == 0 for v in values):
-            known[equation.outvars[0]] = _INDEX_ARITHMETIC[name](*values)
-        elif name == "dynamic_slice":
-            sizes = inputs[0].aval.shape  # type: ignore[attr-defined]
-            for atom, index, size in zip(inputs[1:], values[1:], sizes, strict=True):
-                if index is not None and not isinstance(atom, Literal) and not 0 <= index < size:
-                    yield place, int(index if index >= 0 else index - size), size
-        for body in jaxprs_in_params(equation.params):
-            yield from _reads_out_of_range(body, place)

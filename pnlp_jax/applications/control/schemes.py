@@ -45,7 +45,7 @@ class Radau(NamedTuple):
     @functools.cache
     def of(stages: int, dtype: Any) -> "Radau":
         # The points are the roots of P_s - P_(s-1). Legendre's basis is well conditioned on them.
-        points = legendre.legroots([0] * (stages - 1) + [-1, 1])
+        points = legendre.legroots([0] * (stages - 1) + [-1, 1]).real
         basis = np.linalg.inv(legendre.legvander(points, stages - 1))
         butcher = legendre.legval(points, legendre.legint(basis, lbnd=-1)).T / 2
         return Radau(np.linalg.inv(butcher).astype(dtype), butcher[-1].astype(dtype))

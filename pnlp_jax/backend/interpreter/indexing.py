@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode
 
+from ..jaxprs import applies_function
 from .graph import ARRAY_CALL, ENTRY, Graph, Memory, Shape, Value
 
 _INDEX, _FLAG = np.dtype(np.intp), np.dtype(bool)
@@ -190,8 +191,7 @@ def _scatter(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list | No
     name, given = equation.primitive.name, equation.params
     if 0 in values[2].shape:
         return values[:1]
-    has_own_rule = name == "scatter" and given["update_jaxpr"] is not None
-    if has_own_rule or not values[0].shape or values[1].dtype == np.uint64:
+    if applies_function(equation) or not values[0].shape or values[1].dtype == np.uint64:
         return None
     (operand, indices, updates), axes = map(graph.full, values), given["dimension_numbers"]
     windows = _windows(

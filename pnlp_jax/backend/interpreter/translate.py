@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .. import fusion, jaxprs
+from ..references import functional
 from . import arrays, control, entrywise, indexing, keys, matrices
 from .graph import ARRAY_CALL, ENTRY, Graph, Meter, Value
 
@@ -82,7 +83,7 @@ def _constant(graph: Graph, array: Any, atom: Any) -> Value:
 
 
 def _inline(graph: Graph, closed: Any, arguments: list[Value]) -> list[Value]:
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.opened(functional(closed))
     values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
     for var, array in zip(jaxpr.constvars, consts, strict=True):
         values[var] = _constant(graph, array, var)

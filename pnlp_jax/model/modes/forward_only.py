@@ -81,6 +81,9 @@ class _Passes(NamedTuple):
 
 
 def _by_jacobian(head: Jaxpr, convert: Convert, coloured: bool) -> Callable[..., list]:
+    if any(jaxprs.is_inexact(var) and not jaxprs.is_floating(var) for var in head.invars):
+        return _by_real_parts(head, convert, coloured)
+
     @jax.custom_jvp
     def run(*values: Array) -> list:
         return jax.core.eval_jaxpr(head, (), *values)
@@ -106,6 +109,22 @@ def _by_jacobian(head: Jaxpr, convert: Convert, coloured: bool) -> Callable[...,
 
     run.defjvp(rule, symbolic_zeros=True)
     return run
+
+
+def _by_real_parts(head: Jaxpr, convert: Convert, coloured: bool) -> Callable[..., list]:
+    """The results need not be holomorphic, so each part of a complex input takes its own passes."""
+    shapes = list(map(jaxprs.shape_of, head.invars))
+
+    def split(values: Sequence[Array]) -> list:
+        return [(jnp.real(v), jnp.imag(v)) if jnp.iscomplexobj(v) else v for v in values]
+
+    def on_parts(parts: list) -> list:
+        values = [jax.lax.complex(*part) if type(part) is tuple else part for part in parts]
+        return jax.core.eval_jaxpr(head, (), *values)
+
+    real, consts = jaxprs.lifted(jaxprs.trace(on_parts, jax.eval_shape(split, shapes)))
+    run = _by_jacobian(real, convert, coloured)
+    return lambda *values: run(*consts, *jax.tree.leaves(split(values)))
 
 
 def _passes(head: Jaxpr, varied: Sequence[bool], convert: Convert, coloured: bool) -> _Passes:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from ...backend import jaxprs
+from ...backend.jaxprs import is_exact
 from . import movement
 
 Known = np.ndarray | None
@@ -33,7 +34,7 @@ _EXACT: dict[str, Any] = {
     "eq": np.equal,
     "ne": np.not_equal,
     "convert_element_type": lambda x: x,
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
+    "select_n": movement.choose,
 }
 _SUPPORT: dict[str, Any] = {
     "mul": np.logical_and,
@@ -41,10 +42,6 @@ _SUPPORT: dict[str, Any] = {
     "neg": lambda x: x,
     "convert_element_type": lambda x: x != 0,
 } | dict.fromkeys(("add", "add_any", "sub"), np.logical_or)
-
-
-def is_exact(atom: Any) -> bool:
-    return isinstance(atom.aval.dtype, np.dtype) and atom.aval.dtype.kind in "biu"
 
 
 def of_constant(value: Any) -> Known:
@@ -104,6 +101,8 @@ def _support(equation: JaxprEqn, inputs: list[Known]) -> list | None:
         is_chosen = inputs[0] is not None
         return [_EXACT[name](*arrays) if is_chosen else functools.reduce(np.logical_or, arrays[1:])]
     if name in ("scatter", "scatter-add") and inputs[1] is not None:
+        if jaxprs.applies_function(equation):
+            return None
         operand, indices, updates = arrays
         window = movement.scatter_as_gather(
             operand.shape, updates.shape, parameters["dimension_numbers"]

@@ -112,5 +112,13 @@ def whole_window(rank: int) -> Any:
     return jax.lax.GatherDimensionNumbers(tuple(range(rank)), (), tuple(range(rank)))
 
 
+def choose(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    """`numpy.choose` takes only 64 cases."""
+    chosen = cases[0]
+    for k, case in enumerate(cases[1:], 1):
+        chosen = np.where(which >= k, case, chosen)
+    return chosen
+
+
 def read(array: np.ndarray, positions: np.ndarray, fill: Any = 0) -> np.ndarray:
     return np.append(array.ravel(), np.asarray(fill, array.dtype))[positions]

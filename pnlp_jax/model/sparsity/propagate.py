@@ -11,6 +11,7 @@ import scipy
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from ...backend import jaxprs
+from ...backend.references import functional
 from . import known
 from .dependence import MOST_WORK, Dependence, union
 from .rules import RULES, dependent, unknown
@@ -21,7 +22,7 @@ _MOST_ROUNDS = 24  # of a loop whose dependence keeps spreading, before it count
 
 def propagate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     """For each result its `Dependence`, or what is known of it, given the same of the inputs."""
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.opened(functional(closed))
     given = [*map(known.of_constant, consts), *inputs]
     return _run(jaxpr, jaxprs.needed(jaxpr, jaxpr.outvars), given, jaxpr.outvars)
 
@@ -55,7 +56,7 @@ def _through(within: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if dependent(inputs) and all(atom.aval.dtype == bool for atom in equation.outvars):  # type: ignore[attr-defined]
         return [None] * len(equation.outvars)  # a test on a tangent, as for NaN, carries none of it
     if not dependent(inputs):
-        if name == "scan" and not all(map(known.is_exact, equation.invars)):
+        if name == "scan" and not all(map(jaxprs.is_exact, equation.invars)):
             return _scan_counters(equation, inputs)
         return known.evaluate(within, equation, inputs)
     rules = {"cond": _cond, "scan": _scan, "while": _while, "custom_linear_solve": _linear_solve}
@@ -123,9 +124,9 @@ def _counted(equation: JaxprEqn, parts: jaxprs.ScanParts, inputs: list[Any]) -> 
     """
     body, consts = jaxprs.opened(equation.params["jaxpr"])
     pairs = zip(inputs, equation.invars, strict=True)
-    states = [x if isinstance(x, np.ndarray) and known.is_exact(v) else None for x, v in pairs]
+    states = [x if isinstance(x, np.ndarray) and jaxprs.is_exact(v) else None for x, v in pairs]
     is_unknown = _reached(equation, parts, [x is None for x in states])
-    wanted = [k for k, var in enumerate(body.outvars) if known.is_exact(var)]
+    wanted = [k for k, var in enumerate(body.outvars) if jaxprs.is_exact(var)]
     wanted = [k for k in wanted if k >= parts.carry_count or not is_unknown[k]]
     results = [body.outvars[k] for k in wanted]
     equations, steps = jaxprs.needed(body, results), range(equation.params["length"])

@@ -61,7 +61,7 @@ def _select(equation: JaxprEqn, inputs: list[Any]) -> list[Dependence]:
         return _entrywise(equation, inputs)
 
     def choose(*ids: np.ndarray) -> list[np.ndarray]:
-        return [np.choose(which.astype(int), ids, mode="clip")]
+        return [movement.choose(which, *ids)]
 
     return moved(choose, _only_dependence(cases), _shapes(equation.invars[1:]))
 
