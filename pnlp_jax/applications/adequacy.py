@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..backend.strictness import lenient
-from ..backend.trees import refuse_masked, replace, take
+from ..backend.trees import refuse_complex, refuse_masked, replace, take
 from ..continuation.start import require_concrete
 from ..core.classification import Kind
 from ..core.points import Points, describe_active
@@ -202,6 +202,7 @@ def adequacy(
     require_concrete("adequacy", u0, nominal, box, scale)
     refuse_masked(nominal, "nominal")
     refuse_masked(scale, "scale")
+    refuse_complex(nominal=nominal, scale=scale)
     centre, units = np.ravel(np.asarray(nominal, float)), np.ravel(np.asarray(scale, float))
     if units.size not in (1, centre.size) or not np.all((units > 0) & np.isfinite(units)):
         raise ValueError("`scale` must be one positive number, or one for each parameter.")

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.kernel import kernel
 from ..backend.strictness import lenient
-from ..backend.trees import Packing, refuse_masked, replace, take
+from ..backend.trees import Packing, refuse_complex, refuse_masked, replace, take
 from ..core.status import Status
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
@@ -240,7 +240,11 @@ def pareto(
         raise TypeError("`problem` must be a Problem whose f returns the objectives.")
     if (alpha0 is None) != (box is None):
         raise ValueError("Give both `alpha0` and `box` for uncertain parameters, or neither.")
-    u0 = jax.tree.map(lambda leaf: np.asarray(leaf, float), checked_guess(u0, "u0"))
+    refuse_complex(alpha0=alpha0)
+    u0 = jax.tree.map(
+        lambda leaf: np.asarray(leaf, complex if np.iscomplexobj(leaf) else float),
+        checked_guess(u0, "u0"),
+    )
     refuse_masked(alpha0, "alpha0")
     alpha = None if alpha0 is None else np.asarray(alpha0, float)
     values, labels = _objectives(problem, *jax.tree.map(jnp.asarray, (u0, alpha)))

@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 T = TypeVar("T")
 
+_COMPLEX = np.dtype(complex)
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -25,6 +27,19 @@ def is_numeric(leaf: Any) -> bool:
 
 def is_floating(value: Any) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
+
+
+def is_complex(leaf: Any) -> bool:
+    return is_numeric(leaf) and np.iscomplexobj(leaf)
+
+
+def complex_of(real: Any, imaginary: Any) -> Any:
+    """Unlike ``real + 1j * imaginary``, it makes no NaN of an infinite part."""
+    if isinstance(real, jax.Array):
+        return jax.lax.complex(real, imaginary)
+    whole = np.array(real, np.result_type(real, 1j))
+    whole.imag = imaginary
+    return whole
 
 
 def strongly_typed(value: Any) -> Array:
@@ -50,6 +65,12 @@ def refuse_masked(tree: PyTree, name: str) -> None:
         )
 
 
+def refuse_complex(**arguments: PyTree) -> None:
+    for name, tree in arguments.items():
+        if any(map(is_complex, jax.tree.leaves(tree))):
+            raise TypeError(f"`{name}` must be real. Give real and imaginary parts separately.")
+
+
 def lists_to_arrays(tree: PyTree, name: str) -> PyTree:
     """Turn each (nested) list of numbers into one array."""
     refuse_masked(tree, name)
@@ -67,11 +88,14 @@ def lists_to_arrays(tree: PyTree, name: str) -> PyTree:
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """The place of each leaf of a pytree in a flat vector. Leading batch axes pass through."""
+    """The place of each leaf of a pytree in a real, flat vector. Leading batch axes pass through.
+
+    A complex entry takes two places: its real part, then its imaginary one.
+    """
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
-    # Per leaf: a dtype to restore (for flags and indices), or None to leave it a float.
+    # Per leaf: a dtype to restore (for flags and indices), `complex`, or None for a float.
     dtypes: tuple[Any, ...]
     # Leaves that are not numbers, with their positions. They take no room in the vector.
     others: tuple[tuple[int, Any], ...] = ()
@@ -82,34 +106,41 @@ class Packing:
         leaves, treedef = jax.tree.flatten(tree)
         numeric = [leaf for leaf in leaves if is_numeric(leaf)]
         kept_kinds = "biu" if keep_integers else "b"
-        dtypes = [jnp.result_type(leaf) for leaf in numeric]
+        dtypes = [_COMPLEX if is_complex(leaf) else jnp.result_type(leaf) for leaf in numeric]
         return cls(
             treedef,
             tuple(np.shape(leaf)[batch_axes:] for leaf in numeric),
-            tuple(dtype if dtype.kind in kept_kinds else None for dtype in dtypes),
+            tuple(dtype if dtype.kind in kept_kinds + "c" else None for dtype in dtypes),
             tuple((i, leaf) for i, leaf in enumerate(leaves) if not is_numeric(leaf)),
         )
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(map(_places, self.shapes, self.dtypes))
 
     def pack(self, tree: PyTree, dtype: Any, batch: tuple[int, ...] = ()) -> Array:
         leaves = [leaf for leaf in jax.tree.leaves(tree) if is_numeric(leaf)]
         # NumPy spares concrete input a round of tiny compilations.
         xp: Any = jnp if is_traced(leaves) else np
-        columns = [
-            xp.asarray(leaf, dtype).reshape(*batch, math.prod(shape))
-            for leaf, shape in zip(leaves, self.shapes, strict=True)
-        ]
+        columns = []
+        for leaf, shape, kind in zip(leaves, self.shapes, self.dtypes, strict=True):
+            if kind == _COMPLEX:
+                leaf = xp.stack([xp.real(xp.asarray(leaf)), xp.imag(xp.asarray(leaf))], -1)
+            elif is_complex(leaf):
+                raise TypeError("A complex number was given for an entry that is real.")
+            columns.append(xp.asarray(leaf, dtype).reshape(*batch, _places(shape, kind)))
         return xp.concatenate(columns, axis=-1) if columns else xp.zeros((*batch, 0), dtype)
 
     def unpack(self, vector: Array | np.ndarray) -> PyTree:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            stop = start + math.prod(shape)
-            leaf = vector[..., start:stop].reshape(vector.shape[:-1] + shape)
-            leaves.append(leaf if dtype is None else leaf.round().astype(dtype))
+            stop = start + _places(shape, dtype)
+            leaf = vector[..., start:stop]
+            if dtype == _COMPLEX:
+                leaf = complex_of(leaf[..., ::2], leaf[..., 1::2])
+            leaf = leaf.reshape(vector.shape[:-1] + shape)
+            is_whole = dtype is not None and dtype != _COMPLEX
+            leaves.append(leaf.round().astype(dtype) if is_whole else leaf)
             start = stop
         return self.assemble(leaves)
 
@@ -124,7 +155,7 @@ class Packing:
         return self.unpack(np.zeros(self.size))
 
     def labels(self, root: str) -> list[str]:
-        """A name for each entry of the vector, such as ``u[2]`` or ``speed``."""
+        """A name for each entry of the vector, such as ``u[2]``, ``speed`` or ``z.real``."""
         if self.names is not None:
             return list(self.names)
         labels = []
@@ -134,10 +165,15 @@ class Packing:
                 if not path or isinstance(path[0], jax.tree_util.SequenceKey):
                     stem = root + jax.tree_util.keystr(path)
                 labels += [
-                    stem + (f"[{','.join(map(str, index))}]" if index else "")
+                    stem + (f"[{','.join(map(str, index))}]" if index else "") + part
                     for index in np.ndindex(leaf.shape)
+                    for part in ((".real", ".imag") if is_complex(leaf) else ("",))
                 ]
         return labels
+
+
+def _places(shape: tuple[int, ...], dtype: Any) -> int:
+    return math.prod(shape) * (2 if dtype == _COMPLEX else 1)
 
 
 class Record(eqx.Module):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.strictness import lenient
-from ..backend.trees import refuse_masked, take
+from ..backend.trees import refuse_complex, refuse_masked, take
 from ..continuation import tolerances
 from ..continuation.batches import concatenate
 from ..continuation.fritz_john import Sheet, System
@@ -328,6 +328,7 @@ def describe_singular(points: SingularPoints) -> str:
 
 def checked_scalar(value: Any, name: str) -> float:
     refuse_masked(value, name)
+    refuse_complex(**{name: value})
     try:
         number = float(np.asarray(value, float).reshape(()))
     except (TypeError, ValueError) as error:

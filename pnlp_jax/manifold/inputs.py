@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.trees import Packing, refuse_masked
+from ..backend.trees import Packing, refuse_complex, refuse_masked
 from ..model.calls import describe
 from ..model.checks import checked_guess
 
@@ -17,6 +17,7 @@ _SIMPLICES_PER_NODE = 50  # that the budget allows for
 def checked_box(alpha0: Any, box: Any) -> np.ndarray:
     refuse_masked(alpha0, "alpha0")
     refuse_masked(box, "box")
+    refuse_complex(alpha0=alpha0, box=box)
     try:
         start = np.asarray(alpha0, float)
         low, high = (np.asarray(end, float) for end in box)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays
+from ..backend.trees import Packing, complex_of, is_complex, is_numeric, is_traced, lists_to_arrays
 from .calls import call, describe
 from .problem import Problem
 from .program import Program
@@ -99,8 +99,15 @@ def _flat(name: str, bound: PyTree, u: Packing, dtype: Any) -> Array:
     xp: Any = jnp if is_traced(bound) else np
 
     def fill(value: Any, part: PyTree) -> PyTree:
-        value = xp.asarray(default if value is None else value, dtype)
-        return jax.tree.map(lambda leaf: xp.broadcast_to(value, leaf.shape), part)
+        value = default if value is None else value
+        return jax.tree.map(lambda leaf: xp.broadcast_to(like(value, leaf), leaf.shape), part)
+
+    def like(value: Any, leaf: Any) -> Any:
+        """A real bound of a complex variable holds for both its parts."""
+        if np.iscomplexobj(value) and not is_complex(leaf):
+            raise TypeError("A real variable has a complex bound.")
+        value = xp.asarray(value, None if np.iscomplexobj(value) else dtype)
+        return complex_of(value, value) if is_complex(leaf) and not is_complex(value) else value
 
     if is_numeric(template) and isinstance(bound, tuple | list):
         bound = [default if entry is None else entry for entry in bound]

@@ -16,8 +16,8 @@ def checked_guess(guess: PyTree, name: str) -> PyTree:
     leaves = jax.tree_util.tree_leaves_with_path(guess)
     for path, leaf in leaves:
         place = name + jax.tree_util.keystr(path)
-        if not is_numeric(leaf) or jnp.result_type(leaf).kind in "bc":
-            raise TypeError(f"`{place}` must hold real numbers, but it is {leaf!r}.")
+        if not is_numeric(leaf) or jnp.result_type(leaf).kind == "b":
+            raise TypeError(f"`{place}` must hold real or complex numbers, but it is {leaf!r}.")
         if not is_traced(leaf) and not np.isfinite(np.asarray(leaf)).all():
             raise ValueError(f"`{place}` holds NaN or infinity. Give a finite guess.")
     if not sum(np.size(leaf) for _, leaf in leaves):

@@ -56,10 +56,7 @@ def prepare(
 
 def working_dtype(*trees: PyTree) -> Any:
     leaves = [leaf for leaf in jax.tree.leaves(trees) if is_numeric(leaf)]
-    dtype = jnp.result_type(*leaves, 1.0)
-    if dtype.kind == "c":
-        raise TypeError("`alpha` must be real. Give real and imaginary parts separately.")
-    return jnp.promote_types(dtype, jnp.float32)
+    return jnp.promote_types(jnp.finfo(jnp.result_type(*leaves, 1.0)).dtype, jnp.float32)
 
 
 def _is_random_key(leaf: Any) -> bool:

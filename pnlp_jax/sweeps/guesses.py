@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays, replace
+from ..backend.trees import Packing, is_complex, is_numeric, is_traced, lists_to_arrays, replace
 from ..core.points import Points
 from ..local.active_set import Iterate
 from ..model.calls import describe
@@ -54,7 +54,11 @@ def flat_guesses(model: Model, guesses: PyTree, count: int) -> Array | Iterate:
 def _flat(model: Model, u: PyTree, batch: tuple[int, ...], name: str) -> Array:
     packing, u = model.layout.u, lists_to_arrays(u, name)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(u)]
-    if Packing.of(u).treedef != packing.treedef or shapes != [batch + s for s in packing.shapes]:
+    fits = Packing.of(u).treedef == packing.treedef and shapes == [
+        batch + s for s in packing.shapes
+    ]
+    pairs = zip(jax.tree.leaves(u), packing.dtypes, strict=False)
+    if not fits or any(is_complex(leaf) and kind is None for leaf, kind in pairs):
         expected = describe(packing.unpack(np.zeros((*batch, packing.size), model.dtype)))
         raise ValueError(
             f"`{name}` holds {describe(u)}, but {expected} is needed. Give the structure of `u0`, "

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..backend.kernel import kernel
 from ..backend.strictness import lenient
 from ..backend.tracing import batched_by
-from ..backend.trees import is_traced
+from ..backend.trees import is_traced, replace
 from ..core.points import Solution
 from ..local.active_set import Iterate, Outcome
 from ..local.log import Log
@@ -120,8 +120,25 @@ def _as_rows(
 
     rows = Rows.of(model, with_rows(alpha, in_alpha), in_model)
     guesses = jax.tree.map(with_rows, guess, in_guess)
-    outcome = solve_chunk(rows, guesses, count, limits, related=False)
+    outcome = (
+        solve_chunk(rows, guesses, count, limits, related=False)
+        if count
+        else _without_rows(rows, guesses, limits)
+    )
     return outcome, jax.tree.map(lambda _: True, outcome)
+
+
+def _without_rows(rows: Rows, guesses: Array | Iterate, limits: Limits) -> Outcome:
+    """The outcome of an empty batch, in the shapes that one row would give."""
+
+    def of_one_row(own: Any, guesses: Array | Iterate) -> Outcome:
+        return solve_chunk(replace(rows, own=own), guesses, 1, limits, related=False)
+
+    one = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype), (rows.own, guesses)
+    )
+    kinds = jax.eval_shape(of_one_row, *one)
+    return jax.tree.map(lambda kind: jnp.zeros((0, *kind.shape[1:]), kind.dtype), kinds)
 
 
 @batched_by(_as_rows)

@@ -334,10 +334,40 @@ def passing_through(x):
 
 
 def without_a_rule(x):
-    """These go to JAX, as do complex numbers, short floats and other random keys."""
+    """These go to JAX, as do complex roots, short floats and other random keys."""
     other = jax.random.bits(jax.random.split(jax.random.key(1, impl="rbg"))[0], (2,))
     short = lax.fori_loop(0, 2, lambda _, y: y + y, x.astype(jnp.bfloat16)).astype(x.dtype)
-    return lax.lgamma(x), jnp.real(x * (1 + 2j)), short, other, jnp.ravel(x).at[:1].apply(jnp.sin)
+    return (
+        lax.lgamma(x),
+        jnp.sqrt(x * 0 + 2j).real,
+        short,
+        other,
+        jnp.ravel(x).at[:1].apply(jnp.sin),
+    )
+
+
+def of_complex(draw):
+    shape, dtype = draw.shape(least_rank=1, least=1), draw.pick(FLOATS)
+
+    def function(x, y):
+        z, ends = lax.complex(x, y), np.array([0, -1, 0])
+        w = jnp.where(z == z[::-1], -z, z.conj()) + 1j
+        moved = jnp.pad(z, 1), z[ends], z.at[ends].add(1j), z.at[0].set(2), jnp.cumsum(z, 0)
+        halved = lax.fori_loop(0, 2, lambda _, z: z / 2, z)
+        slope = jax.grad(lambda x: jnp.sum(x.astype(z.dtype) * z).real)(x)
+        functions = jnp.exp(z), jnp.sin(z), jnp.cos(z), jnp.square(z), z**3, abs(z), z != w
+        return (
+            moved,
+            halved,
+            slope,
+            functions,
+            z * w - z / w,
+            z.imag,
+            z.astype(bool),
+            jnp.vdot(z, w),
+        )
+
+    return function, [draw.array(shape, dtype, special=0) for _ in range(2)]
 
 
 def conversions(x):
@@ -416,11 +446,14 @@ CASES = {
     "random": drawing,
     "loops": looping,
     "identities": entrywise(passing_through, FLOATS),
+    "complex": of_complex,
     "no rule": entrywise(without_a_rule, FLOATS),
 }
 # The cases that have many forms of their own get more draws.
 DRAWS = dict.fromkeys(["gather", "scatter_add", "dot_general", "pad"], 40)
-DRAWS |= dict.fromkeys(["random", "no rule", "loops", "functions", "functions of all values"], 4)
+DRAWS |= dict.fromkeys(
+    ["random", "complex", "no rule", "loops", "functions", "functions of all values"], 4
+)
 
 
 def drawn(name):
@@ -431,7 +464,7 @@ def drawn(name):
 def assert_same(found, expected, context):
     found, expected = np.asarray(found), np.asarray(expected)
     assert (found.shape, found.dtype) == (expected.shape, expected.dtype), context
-    if found.dtype.kind != "f":
+    if found.dtype.kind not in "fc":
         return np.testing.assert_array_equal(found, expected, err_msg=context)
     tolerance = 200 * np.finfo(found.dtype).eps
     np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=context)

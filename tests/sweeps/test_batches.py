@@ -110,3 +110,11 @@ def test_the_chunk_bounds_the_memory_of_a_gradient():
     for _ in range(20):
         u -= (np.sinh(u - alphas) + 2 * size * u) / (np.cosh(u - alphas) + 2 * size)
     assert_allclose(compiled(alphas), size / (1 + 2 * size / np.cosh(u - alphas)), atol=1e-9)
+
+
+def test_an_empty_batch_has_empty_results(interpreted):
+    problem = pn.Problem(lambda u, a: jnp.sum((u - a) ** 2), g=lambda u, _: u.sum() - 1)
+    solved, none = jax.vmap(lambda a: pn.solve(problem, np.ones(2), a)), np.zeros((0, 2))
+    for solutions in solved(none), jax.eval_shape(solved, none):
+        assert (solutions.u.shape, solutions.mu.shape) == ((0, 2), (0, 1))
+    assert jax.grad(lambda a: solved(a).u.sum())(none).shape == (0, 2)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ...backend.strictness import lenient
-from ...backend.trees import Packing, is_traced
+from ...backend.trees import Packing, is_traced, refuse_complex
 from ...model.checks import checked_guess, require_positive
 from ...model.problem import Problem, require_functions
 from .transcription import Transcription, rate_of
@@ -106,6 +106,7 @@ def control_problem(
     require_positive(duration=duration)
     require_counts(substeps=substeps)
     shares, points = _shares(intervals), _collocation_points(method, order)
+    refuse_complex(state0=state0, control0=control0)
     state, control = (np.ravel(np.asarray(v, float)) for v in (state0, control0))
     if parameters is not None:
         parameters = checked_guess(parameters, "parameters")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...backend.strictness import lenient
-from ...backend.trees import Packing, replace, take
+from ...backend.trees import Packing, refuse_complex, replace, take
 from ...continuation.batches import concatenate
 from ...core.status import Status
 from ...manifold.inputs import guess_pairs
@@ -183,6 +183,7 @@ def minimax(
     require_float64("minimax")
     require_functions("u", {}, {"constraints": constraints, "equalities": equalities})
     require_functions("(theta, u)", {}, {"robust_constraints": robust_constraints})
+    refuse_complex(u0=u0, theta0=theta0)
     start = np.asarray(checked_guess(u0, "u0"), float)
     limits = DecisionConstraints(constraints, equalities, start.shape)
     jax.eval_shape(limits.__call__, start.ravel())

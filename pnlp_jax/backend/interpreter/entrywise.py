@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from jax.extend.core import JaxprEqn
 
+from ..trees import complex_of
 from .graph import ARRAY_CALL, ENTRY, Code, Graph, Memory, Value, common
 
 _COSTLY_ENTRY = 8 * ENTRY  # of a transcendental function, or of one that takes several calls
@@ -21,6 +22,8 @@ _OPERATORS: dict[str, Code] = {
     "gt": "{0} > {1}", "ge": "{0} >= {1}",
     "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite, "sqrt": np.sqrt,
     "floor": np.floor, "ceil": np.ceil,
+    "real": "{0}.real.copy()", "imag": "{0}.imag.copy()", "conj": lambda z: np.conj(z + 0j),
+    "complex": lambda real, imaginary: complex_of(*np.broadcast_arrays(real, imaginary))[()],
 }  # fmt: skip
 # A call of a ufunc on scalars takes ten times as long.
 _ON_SCALARS = {
@@ -123,7 +126,7 @@ def _by(choose: Callable[[JaxprEqn, list[Value]], Code], entry: float = ENTRY) -
 
 
 def _by_kind(of_floats: Code, of_integers: Code) -> Any:
-    return _by(lambda _, values: of_floats if values[0].dtype.kind == "f" else of_integers)
+    return _by(lambda _, values: of_floats if values[0].dtype.kind in "fc" else of_integers)
 
 
 def _pow(_: JaxprEqn, values: list[Value]) -> Code:
@@ -134,6 +137,10 @@ def _pow(_: JaxprEqn, values: list[Value]) -> Code:
 def _convert(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
     (value,), result = values, equation.outvars[0].aval
     target = result.dtype  # type: ignore[attr-defined]
+    if value.dtype.kind == "c" and target.kind not in "bc":
+        real = np.finfo(value.dtype).dtype
+        value = graph.call(_OPERATORS["real"], values, value.shape, real, held=value.held)
+        values = [value]
     if value.dtype == target:
         return values
     if value.dtype.kind == "f" and target.kind in "iu":
@@ -167,6 +174,10 @@ def _select(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
     return [graph.call(code, given, shape, dtype, held=held, memory=Memory.SHARED, cost=50)]
 
 
+ON_COMPLEX = {
+    "abs", "add", "add_any", "complex", "conj", "convert_element_type", "cos", "div", "eq", "exp",
+    "imag", "integer_pow", "mul", "ne", "neg", "real", "select_n", "sin", "square", "sub",
+}  # fmt: skip
 RULES = {
     **dict.fromkeys(_OPERATORS, _operator),
     **dict.fromkeys(_FUNCTIONS, _by(lambda e, _: _FUNCTIONS[e.primitive.name], _COSTLY_ENTRY)),

@@ -14,7 +14,7 @@ from ..references import functional
 from . import arrays, control, entrywise, indexing, keys, matrices
 from .graph import ARRAY_CALL, ENTRY, Graph, Meter, Value
 
-_NUMBERS = {np.dtype(code) for code in "?bhilqBHILQfd"}
+_NUMBERS = {np.dtype(code) for code in "?bhilqBHILQfdFD"}
 _OPAQUE = np.dtype(object)  # stands for any other dtype. Such an array stays one of JAX's
 _OF_EQUINOX = {"unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap", "nonbatchable"}
 _CALL_OF_JAX = 40 * ARRAY_CALL
@@ -27,6 +27,16 @@ def _same(graph: Graph, equation: JaxprEqn, values: list[Value]) -> list:
 _IDENTITIES = "copy", "stop_gradient", "optimization_barrier", fusion.HINT
 _MOVES = arrays.MOVES | indexing.MOVES | dict.fromkeys(_IDENTITIES, _same)
 _ON_KEYS = {*_MOVES, *keys.RULES, "select_n"}
+_ON_COMPLEX = {
+    *_MOVES,
+    *entrywise.ON_COMPLEX,
+    "cumsum",
+    "dot_general",
+    "gather",
+    "pad",
+    "reduce_sum",
+}
+_ON_COMPLEX |= {"scatter", "scatter-add"}
 RULES: dict[str, Any] = {
     **_MOVES, **arrays.RULES, **entrywise.RULES, **indexing.RULES, **keys.RULES, **matrices.RULES
 }  # fmt: skip
@@ -111,7 +121,9 @@ def _translated(graph: Graph, within: Jaxpr, equation: JaxprEqn, values: list[Va
             _is_key(atom.aval.dtype)  # type: ignore[attr-defined]
             for atom in (*equation.invars, *equation.outvars)
         )
-        results = RULES[name](graph, equation, values) if name in _ON_KEYS or not has_keys else None
+        is_real = not any(dtype.kind == "c" for dtype in dtypes)
+        if (name in _ON_KEYS or not has_keys) and (name in _ON_COMPLEX or is_real):
+            results = RULES[name](graph, equation, values)
     elif name in control.RULES and is_plain:
         results = control.RULES[name](_inline, graph, equation, values, kinds)
     elif name == "custom_linear_solve":
