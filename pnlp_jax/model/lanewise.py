@@ -63,7 +63,7 @@ def by_vmap(closed: Any, arguments: Sequence[Any]) -> list:
     def plain(values: list) -> list:
         return jax.core.eval_jaxpr(jaxpr, consts, *values)
 
-    return _by_vmap(plain, list(arguments), depths, max(depths, default=0))
+    return _by_vmap(plain, list(arguments), depths, max(depths, default=0), front=True)
 
 
 def _tail(value: Any, atom: Any) -> Tail:
@@ -107,12 +107,21 @@ def _apply(within: Jaxpr, equation: JaxprEqn, values: list) -> list:
         rule = _RULES.get(name)
         results = rule(equation, values, tails, tail) if rule else None
         plain = functools.partial(jaxprs.apply, within, equation)
-        return results or _by_vmap(plain, values, [len(own) for own in tails], len(tail))
+        if name == "bcoo_extract":  # JAX's rule fails unless both operands have the axis
+            values, tails = (
+                [_with_tail(v, a, tail) for v, a in zip(values, atoms, strict=True)],
+                [tail] * 2,
+            )
+        front = name.startswith(("bcoo_", "bcsr_"))  # they have no rule for other axes
+        return results or _by_vmap(plain, values, [len(own) for own in tails], len(tail), front)
     results = equation.primitive.bind(*values, **equation.params)
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def _by_vmap(function: Callable[[list], list], values: list, depths: list[int], depth: int) -> list:
+def _by_vmap(
+    function: Callable[[list], list], values: list, depths: list[int], depth: int, front: bool
+) -> list:
+    """With `front`, the function sees each batch axis as the first."""
     if not depth:
         return function(values)
     axes = [-1 if own and v.shape[-1] != 1 else None for v, own in zip(values, depths, strict=True)]
@@ -121,10 +130,15 @@ def _by_vmap(function: Callable[[list], list], values: list, depths: list[int], 
         for value, own, axis in zip(values, depths, axes, strict=True)
     ]
     inner = functools.partial(
-        _by_vmap, function, depths=[max(own - 1, 0) for own in depths], depth=depth - 1
+        _by_vmap, function, depths=[max(own - 1, 0) for own in depths], depth=depth - 1, front=front
     )
     if -1 not in axes:
         return [jnp.expand_dims(result, -1) for result in inner(values)]
+    if front:
+        values = [
+            jnp.moveaxis(v, -1, 0) if axis else v for v, axis in zip(values, axes, strict=True)
+        ]
+        axes = [axis and 0 for axis in axes]
     return jax.vmap(inner, (axes,), -1)(values)
 
 
