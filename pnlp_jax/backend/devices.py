@@ -3,12 +3,13 @@
 import contextlib
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from . import cgroups
 
 Devices = tuple[Any, ...]
 
@@ -37,8 +38,7 @@ def memory_limit() -> float:
     if default_device().platform == "cpu":
         with contextlib.suppress(AttributeError, ValueError):
             limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        with contextlib.suppress(OSError, ValueError):  # that of a container
-            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limits += cgroups.memory_limits()
     return min(limits)
 
 

@@ -4,10 +4,13 @@ import contextlib
 import functools
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
-from tqdm.auto import tqdm
+with warnings.catch_warnings():  # of a notebook without ipywidgets, where the bar is text
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
 
 F = TypeVar("F", bound=Callable[..., Any])
 

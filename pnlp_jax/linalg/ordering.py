@@ -1,14 +1,21 @@
 """The order in which a sparse symmetric matrix is eliminated, and the fill that this brings."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy
 
+from .dissection import Graph, least_degrees_first, separators_last
+
+try:
+    import pymetis
+except ImportError:  # it has no wheel for Windows, or for Linux on Arm
+    pymetis = None  # type: ignore[assignment]
+
 _DENSE = 10  # a column with more than so many times the mean of entries
+_LITTLE_FILL = 3  # a factor with so many times the matrix's entries repays no second order
 
 
 class Tree(NamedTuple):
@@ -40,22 +47,31 @@ def elimination_tree(rows: np.ndarray, columns: np.ndarray, size: int) -> Tree:
         (np.ones(off.sum(), bool), (rows[off], columns[off])), (size,) * 2
     )
     graph = graph + graph.T
-    order = _nested_dissection(graph)
+    if pymetis is not None:
+        return _tree(graph, _by_metis)
+    tree = _tree(graph, least_degrees_first)
+    if tree.counts.sum() <= _LITTLE_FILL * graph.nnz / 2:
+        return tree
+    return min(tree, _tree(graph, separators_last), key=lambda t: t.counts @ t.counts)
+
+
+def _tree(graph: Graph, ordered: Callable[[Graph], np.ndarray]) -> Tree:
+    """Dense columns go last, and the others as they are `ordered`."""
+    degree = np.diff(graph.indptr)
+    is_dense = degree > max(_DENSE * degree.mean(), np.sqrt(len(degree)))
+    rest, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    if (inner := graph[rest][:, rest]).nnz:
+        rest = rest[ordered(inner)]
+    order = np.append(rest, dense[np.argsort(degree[dense], kind="stable")])
     lower = scipy.sparse.tril(graph[order][:, order], format="csr")
     tree = Tree(np.argsort(order), _lists(lower.T.tocsr()), _parents(_lists(lower)), np.zeros(0))
     return tree._replace(counts=np.array([len(rows) for rows in tree.filled_columns()]))
 
 
-def _nested_dissection(graph: "scipy.sparse.csr_array") -> np.ndarray:
-    """It keeps the fill low, and the tree shallow even for a chain. Dense columns go last."""
-    degree = np.diff(graph.indptr)
-    is_dense = degree > max(_DENSE * degree.mean(), np.sqrt(len(degree)))
-    rest, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
-    inner = graph[rest][:, rest]
-    if inner.nnz:
-        adjacency = pymetis.CSRAdjacency(inner.indptr.astype(int), inner.indices.astype(int))
-        rest = rest[np.asarray(pymetis.nested_dissection(adjacency)[0])]
-    return np.append(rest, dense[np.argsort(degree[dense], kind="stable")])
+def _by_metis(graph: Graph) -> np.ndarray:
+    """Nested dissection keeps the fill low, and the tree shallow even for a chain."""
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(int), graph.indices.astype(int))
+    return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
 
 def _lists(matrix: "scipy.sparse.csr_array") -> list[list[int]]:
