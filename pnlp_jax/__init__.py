@@ -35,12 +35,15 @@ from .model.problem import Problem
 from .model.soft import soften
 from .plotting import plot
 from .search.situations import Situation
+from .storage import pickling as _pickling  # noqa: F401
 from .storage.embedded.source import save_c
 from .storage.export import table
 from .storage.files import load, save
 from .storage.meshes import save_mesh
 from .sweeps.solve import solve
 from .sweeps.sweep import sweep
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Adequacy",

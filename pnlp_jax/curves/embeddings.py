@@ -14,6 +14,7 @@ from ..model.bounds import without_parameter
 from ..model.checks import require_positive
 from ..model.compile import prepare
 from ..model.model import Model
+from ..model.origin import remember
 from ..model.problem import Problem
 from ..model.soft import require_hard
 from .perturb import random_terms
@@ -62,6 +63,7 @@ class _Part(eqx.Module):
 def _model_of(problem: Problem, u0: PyTree) -> tuple[Model, Array]:
     require_hard(problem, "an embedding")
     model, x0, alpha = prepare(problem, u0, None)
+    remember(model, problem)
     return model, jnp.clip(x0, *model.bounds(alpha))
 
 

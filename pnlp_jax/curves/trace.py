@@ -13,6 +13,7 @@ from ..continuation.start import check_keep, require_concrete
 from ..core.status import Status
 from ..model.checks import require_float64, require_positive
 from ..model.compile import prepare
+from ..model.origin import remember
 from ..model.problem import Problem
 from .assemble import assemble
 from .curve import Curve, checked_scalar
@@ -99,6 +100,7 @@ def begin(
         raise ValueError(f"`t0` = {t0} lies outside `interval` = {interval!r}. Start inside it.")
     model, x0, alpha = prepare(problem, u0, t0, dtype=np.dtype(float))
     require_concrete(caller, model)
+    remember(model, problem)
     first = first_point(
         model, x0, alpha, bounds[:, None], keep, lambda system: lanes_for(system, keep)
     )

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import stat
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,11 @@ from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
 _NAME_IN_DRAFT = 48  # characters: at four bytes each, the draft's name still fits in 255
+_WAITS = (0.01, 0.03, 0.1, 0.3)  # seconds: a virus scanner or an indexer soon lets go
+
+
+class HeldOpen(PermissionError):
+    """Windows replaces no file that another program has open."""
 
 
 @contextlib.contextmanager
@@ -28,9 +34,23 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        _rename(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _rename(draft: Path, target: Path) -> None:
+    for wait in _WAITS:
+        with contextlib.suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(wait)
+    try:
+        draft.replace(target)
+    except PermissionError as error:
+        raise HeldOpen(
+            f"Cannot replace {target} ({error}). Close it in any program that has it open."
+        ) from error
 
 
 def _existing(target: Path) -> os.stat_result | None:

@@ -1,6 +1,8 @@
 """The state of a long run on disk, so that the same call can go on from it."""
 
+import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,11 +15,22 @@ from ..model.checks import require_positive
 from ..model.model import Model
 from . import archive
 from .archive import LoadError, PathLike
+from .atomic import HeldOpen
 from .codec import DAMAGE, Decoder, Encoder
 
 # A problem is known by its values at fixed points, so these are part of the file format.
 _NEAR_POINTS, _FAR_POINTS = 3, 8
 _SAME = 1e-9  # relative: another machine or release may round the values otherwise
+# What cancels to about zero may differ by this share of its terms, which a nudge of x shows.
+_ROUNDING, _NUDGE = 1e-12, 1e-2
+
+
+@dataclasses.dataclass
+class _Rounded:
+    """A value that identifies the run. The file holds only the value."""
+
+    value: Any
+    error: Any
 
 
 class Checkpoint:
@@ -52,8 +65,9 @@ class Checkpoint:
         self._path, self._every, self._model, self._last = path, every, model, time.monotonic()
         self.unchecked: set[str] = set()
         if path is not None:
+            guess = _Rounded(x, _ROUNDING * np.abs(x).max())
             near = _values_near(model, x, alpha)
-            self._call = jax.tree.leaves([call, x, alpha, model.lower, model.upper, near])
+            self._call = jax.tree.leaves([call, guess, alpha, model.lower, model.upper, near])
             details |= {
                 "inequalities": model.layout.inequalities,
                 "values": _values_across(model, x, box),
@@ -61,7 +75,7 @@ class Checkpoint:
             if model.moving is not None:
                 details["bounds"] = model.bounds_of_rows(_spread_over(box, 0)[0])
             self._details = {
-                name: [leaf for leaf in leaves if is_numeric(leaf) or isinstance(leaf, str)]
+                name: [x for x in leaves if is_numeric(x) or isinstance(x, str | _Rounded)]
                 for name, value in details.items()
                 if (leaves := jax.tree.leaves(value))
             }
@@ -100,11 +114,19 @@ class Checkpoint:
         if self._path is not None and (force or time.monotonic() - self._last >= self._every):
             encode = Encoder()
             manifest = {
-                "checkpoint": encode((self._call, state())),
-                "details": encode(self._details),
+                "checkpoint": encode((_plain(self._call), state())),
+                "details": encode(_plain(self._details)),
             }
-            archive.write(self._path, manifest, encode.arrays)
+            try:
+                archive.write(self._path, manifest, encode.arrays)
+            except HeldOpen as error:
+                message = f"The run goes on, but `checkpoint` keeps an older state. {error}"
+                warnings.warn(message, stacklevel=1)
             self._last = time.monotonic()
+
+
+def _plain(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.value if isinstance(leaf, _Rounded) else leaf, tree)
 
 
 def _values_near(model: Model, x: Any, alpha: Any) -> list:
@@ -113,8 +135,20 @@ def _values_near(model: Model, x: Any, alpha: Any) -> list:
     return [_values(model, k * x + (k - 1) / 7, k * alpha + (k - 1) / 9) for k in factors]
 
 
-def _values(model: Model, x: Any, alpha: Any) -> tuple:
-    return model.values(x if model.moving is None else np.clip(x, *model.bounds(alpha)), alpha)
+def _values(model: Model, x: Any, alpha: Any) -> list[_Rounded]:
+    """f and c, each with the error that another order of its operations may bring."""
+    x = x if model.moving is None else np.clip(x, *model.bounds(alpha))
+    point, random = np.append(x, alpha), np.random.default_rng(0)
+    # Steps of one sign show a long sum, and steps of both signs show a difference.
+    shares = np.stack([np.ones(point.size), random.uniform(-1, 1, point.size)])
+    nudged = point + _NUDGE * shares * np.where(point == 0, 1.0, np.abs(point))
+    own, *others = (model.values(*np.split(row, [np.size(x)])) for row in (point, *nudged))
+    with np.errstate(invalid="ignore"):
+        changes = [
+            np.abs(np.array(beside) - np.array(v)) for v, *beside in zip(own, *others, strict=True)
+        ]
+    terms = [np.nan_to_num(change, posinf=0).max(axis=0) / _NUDGE for change in changes]
+    return [_Rounded(value, _ROUNDING * size) for value, size in zip(own, terms, strict=True)]
 
 
 def _values_across(model: Model, x: Any, box: np.ndarray) -> list:
@@ -136,8 +170,10 @@ def _spread_over(box: np.ndarray, more: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _same(a: Any, b: Any) -> bool:
+    """`a` is from the file."""
+    b, error = (b.value, b.error) if isinstance(b, _Rounded) else (b, 0.0)
     if all(isinstance(item, int | np.integer) for item in (a, b)):
         return int(a) == int(b)  # large seeds may differ in their last digit only
     if isinstance(a, str) or isinstance(b, str):
         return isinstance(a, str) and isinstance(b, str) and a == b
-    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=_SAME, atol=0, equal_nan=True)
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=_SAME, atol=error, equal_nan=True)

@@ -10,7 +10,7 @@ import enum
 import functools
 import sys
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ _RENAMED = {  # classes that older files know by another name
 }
 _RENAMED_FIELDS = {"Adequacy": {"atlas": "_atlas", "region": "_region"}}  # and their fields
 # What decoding raises if a manifest is not as it was written.
-DAMAGE = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
+DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RecursionError)
 
 
 class Detached:
@@ -41,7 +41,8 @@ class Detached:
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError(
             "This needs the problem's functions, but the result was loaded without them. "
-            "Use pn.load(path, problem)."
+            "Use pn.load(path, problem). A pickled result keeps only functions that can be "
+            "imported; give it others through pn.save and pn.load."
         )
 
 
@@ -78,7 +79,8 @@ class Encoder:
         if isinstance(item, enum.Enum) and _is_ours(type(item)):
             return {"enum": type(item).__name__, "value": item.value}
         if isinstance(item, np.ndarray | np.generic | jax.Array):
-            return {"array": self._store(item), "jax": isinstance(item, jax.Array)}
+            is_jax = isinstance(item, jax.Array)
+            return {"array": self._store(item), "jax": is_jax, "axes": list(item.shape)}
         if item is None or isinstance(item, bool | int | float | str):
             return item
         if isinstance(item, Program | Detached):
@@ -139,12 +141,12 @@ class Decoder:
 
     def __call__(self, item: Any) -> Any:
         match item:
-            case {"array": name, "jax": on_device}:
+            case {"array": name, "jax": is_jax}:
                 array = self._arrays[name]
+                if (axes := tuple(item.get("axes", array.shape))) != array.shape:
+                    raise ValueError(f"{name} has shape {array.shape}, but was saved with {axes}")
                 array = array.copy() if array.size <= _SMALL else array  # its users may write to it
-                # Without float64 enabled, JAX would silently round.
-                fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-                return jax.device_put(array) if on_device and fits else array[()]
+                return on_device(array) if is_jax else array[()]
             case {"enum": name, "value": value}:
                 return self._class_named(name)(value)
             case {"program": _}:
@@ -166,7 +168,7 @@ class Decoder:
             case {"record": name, "fields": fields}:
                 renamed = _RENAMED_FIELDS.get(name, {})
                 fields = {renamed.get(key, key): value for key, value in fields.items()}
-                return _filled(self._class_named(name), self._fields(fields))
+                return filled(self._class_named(name), self._fields(fields))
             case {"foreign": [module, name, static], "fields": fields}:
                 return _foreign(module, name, tuple(static), self._fields(fields))
             case dict() | list():
@@ -181,7 +183,13 @@ class Decoder:
         return dataclasses.replace(packing, names=names)
 
 
-def _filled(kind: type, fields: dict[str, Any]) -> Any:
+def on_device(array: np.ndarray) -> Any:
+    """Unless JAX would silently round it, for want of float64."""
+    fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if fits else array[()]
+
+
+def filled(kind: type, fields: dict[str, Any]) -> Any:
     fields = {f.name: f.default for f in dataclasses.fields(kind) if "later" in f.metadata} | fields
     if set(fields) != {field.name for field in dataclasses.fields(kind)}:
         raise ValueError(f"its {kind.__name__} has other fields than this release expects")
@@ -201,14 +209,17 @@ def _foreign(module: str, name: str, static: tuple[str, ...], fields: dict[str, 
         if issubclass(kind, tuple) and getattr(kind, "_fields", None) == tuple(fields):
             return tuple.__new__(kind, fields.values())
         if dataclasses.is_dataclass(kind):
-            return _filled(kind, fields)
-    return _stand_in(name.rpartition(".")[2], tuple(fields), static)(*fields.values())
+            return filled(kind, fields)
+    return _stand_in(module, name, tuple(fields), static)(*fields.values())
 
 
 @functools.cache
-def _stand_in(name: str, fields: tuple[str, ...], static: tuple[str, ...]) -> type:
-    if not static:
-        return collections.namedtuple(name, fields, rename=True)
-    # In a named tuple, a static number would pass for a variable.
-    kind = dataclasses.make_dataclass(name, fields, frozen=True)
-    return jax.tree_util.register_dataclass(kind, [f for f in fields if f not in static], static)
+def _stand_in(module: str, name: str, fields: tuple[str, ...], static: tuple[str, ...]) -> type:
+    short = name.rpartition(".")[2]
+    if static:  # in a named tuple, a static number would pass for a variable
+        kind = dataclasses.make_dataclass(short, fields, frozen=True)
+        jax.tree_util.register_dataclass(kind, [f for f in fields if f not in static], static)
+    else:
+        kind = cast(type, collections.namedtuple(short, fields, rename=True))
+    kind.__module__, kind.__qualname__ = module, name  # to be saved again as the user's class
+    return kind

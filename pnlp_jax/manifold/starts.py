@@ -16,6 +16,7 @@ from ..continuation.ties import LAM0_FLOOR, Tied, anchored, chosen_near, perturb
 from ..core.status import Status
 from ..model.compile import prepare
 from ..model.model import Model
+from ..model.origin import remember
 from ..model.problem import Problem
 from ..search.jump import jump
 from ..search.situations import JumpOrigin
@@ -125,6 +126,7 @@ def first_points(problem: Problem, guesses: list[tuple], box: np.ndarray, keep: 
     for u0, alpha0 in guesses:
         model, x0, alpha = prepare(problem, u0, np.asarray(alpha0, float), dtype=np.dtype(float))
         require_concrete("atlas", model)
+        remember(model, problem)
         system, outcome, point = _first_point(with_ties(model, box), x0, alpha, box, keep)
         if first is None or (point is not None and not points):
             first, first_x0 = system, x0

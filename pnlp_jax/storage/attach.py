@@ -30,6 +30,7 @@ from ..model.checks import require_float64
 from ..model.compile import prepare
 from ..model.layout import Layout
 from ..model.model import Model
+from ..model.origin import remember
 from ..model.problem import Problem
 
 RESULTS = (
@@ -139,6 +140,7 @@ def attach(result: Any, problem: Any, values: np.ndarray | None) -> Any:
         inner = anchored(inner, result._anchor)
     require_float64("load")
     model = _model_for(inner, saved.layout, np.dtype(float))
+    remember(model, inner)
     if model.moving is not None and saved.moving is not None:  # the saved points check these
         model = replace(model, lower=saved.lower, upper=saved.upper)
     same = np.array_equal(model.lower, saved.lower) and np.array_equal(model.upper, saved.upper)
@@ -185,6 +187,8 @@ def _check_points(model: Model, points: Points, values: np.ndarray | None) -> No
         raise Mismatch("f has other values at the saved points.")
     scale, count = c_terms.max(axis=0) + np.abs(c).max(axis=0) + _LEAST_SCALE, layout.inequalities
     active = np.hstack([sample.active[:, :count], np.ones((len(x), layout.equalities), bool)])
+    if values is not None and np.shape(values) != c.shape:
+        raise Mismatch("the saved values of its constraints have another shape.")
     if differs(c, np.where(active, 0, np.minimum(c, 0)) if values is None else values, scale):
         raise Mismatch("the constraints have other values at the saved points.")
     if layout.has_bounds:

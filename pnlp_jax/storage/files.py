@@ -8,6 +8,7 @@ from ..fileformat.archive import LoadError, PathLike
 from ..fileformat.codec import DAMAGE, Decoder, Encoder
 from ..model.checks import require_positive
 from .attach import RESULTS, Mismatch, attach, evidence
+from .consistency import require_consistent
 
 
 @lenient
@@ -23,6 +24,7 @@ def save(path: PathLike, result: Any) -> None:
 
     Raises:
         TypeError: If `result` is no result, is traced, or holds a container that needs pickle.
+        ValueError: If its arrays have been changed so that they no longer fit each other.
         OSError: If the file cannot be written.
 
     Example:
@@ -40,7 +42,14 @@ def save(path: PathLike, result: Any) -> None:
             f"`result` must be a result of pnlp_jax, not a {type(result).__name__}.{swapped}"
         )
     encoder = Encoder()
-    manifest = {"result": encoder(result), "evidence": encoder(evidence(result))}
+    encoded = encoder(result)
+    try:
+        require_consistent(result)
+    except DAMAGE as error:
+        raise ValueError(
+            f"`result` could not be loaded again: {error}. Save it as it was returned."
+        ) from error
+    manifest = {"result": encoded, "evidence": encoder(evidence(result))}
     archive.write(path, manifest, encoder.arrays)
 
 
@@ -86,6 +95,7 @@ def load(path: PathLike, problem: Any = None, *, max_bytes: int = archive.MAX_BY
         result, values = decode(manifest["result"]), decode(manifest["evidence"])
         if not isinstance(result, RESULTS):
             raise ValueError("it holds no result")
+        require_consistent(result)
     except DAMAGE as error:
         raise LoadError.damaged(path, error) from error
     try:

@@ -3,6 +3,7 @@
 import re
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape
@@ -16,10 +17,25 @@ from .export import table
 from .names import distinct
 
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+_CURE = "Use .vtu, .vtk or .msh, which keep everything."
+# What meshio writes, by format. It leaves out the rest, mostly in silence.
+_WITH_ALL_DATA = {"avsucd", "gmsh", "hmf", "med", "tecplot", "vtk", "vtu", "xdmf"}
+_WITH_POINT_DATA = {*_WITH_ALL_DATA, "exodus", "ply"}
+_WITH_CELL_DATA = {*_WITH_ALL_DATA, "dolfin-xml"}
+_DIMENSIONS = {
+    **dict.fromkeys(["obj", "off", "stl", "wkt"], (2,)),
+    **dict.fromkeys(["cgns", "flac3d", "su2", "tetgen"], (3,)),
+    **dict.fromkeys(["dolfin-xml", "ugrid"], (2, 3)),
+    "ply": (1, 2),
+}
 # meshio writes most names as they come. By format: the characters that would end a name, and the
 # names that the format uses itself.
-_DELIMITERS = {"avsucd": ",", "tecplot": '",=', "h5m": "/", "hmf": "/", "med": "/"}
-_RESERVED = {"ply": tuple("xyz"), "tecplot": (*"xyzXYZ", "region", "region_kind")}
+_DELIMITERS = {"avsucd": ",", "gmsh": '"', "tecplot": '",=', "h5m": "/", "hmf": "/", "med": "/"}
+_RESERVED = {
+    "gmsh": ("gmsh:dim_tags",),
+    "ply": tuple("xyz"),
+    "tecplot": (*"xyzXYZ", "region", "region_kind"),
+}
 
 
 @lenient
@@ -30,13 +46,15 @@ def save_mesh(path: PathLike, atlas: Atlas, *, height: str = "f") -> None:
     ``region_kind``. It needs meshio: install the extra ``mesh``.
 
     Args:
-        path: The file. Its suffix chooses the format.
+        path: The file. Its suffix chooses the format, and .msh is Gmsh's. A warning says what a
+            format cannot hold.
         atlas: The `Atlas`.
         height: The column that serves as the next coordinate after one or two parameters.
 
     Raises:
-        ImportError: If meshio is not installed.
-        ValueError: If the atlas has more than three parameters, or `height` names no column.
+        ImportError: If meshio is not installed, or a package that the format needs.
+        ValueError: If the atlas has more than three parameters, the format is unknown or lacks its
+            cells, or `height` names no column.
 
     Example:
         >>> import pathlib, tempfile
@@ -64,11 +82,37 @@ def save_mesh(path: PathLike, atlas: Atlas, *, height: str = "f") -> None:
     alpha = np.asarray(atlas.points.alpha).reshape(count, d)
     coordinates = np.column_stack([alpha, columns[height], np.zeros(count)])[:, :3]
     kinds = np.array([int(region.kind) for region in atlas.regions], int)[atlas.simplex_regions]
-    formats = meshio.extension_to_filetypes.get(target.suffix.lower(), [""])
-    names = _field_names(list(columns), formats[0])
+    file_format = _format_of(target, meshio.extension_to_filetypes, d)
+    names = _field_names(list(columns), file_format)
     data = {n: np.nan_to_num(v.astype(float)) for n, v in zip(names, columns.values(), strict=True)}
     cell_data: Any = {"region": [atlas.simplex_regions], "region_kind": [kinds]}
-    _write(target, meshio.Mesh(coordinates, [(_CELL_TYPES[d], atlas.simplices)], data, cell_data))
+    mesh = meshio.Mesh(coordinates, [(_CELL_TYPES[d], atlas.simplices)], data, cell_data)
+    holders = {"the table's columns": _WITH_POINT_DATA, "the regions": _WITH_CELL_DATA}
+    if lost := [part for part, formats in holders.items() if file_format not in formats]:
+        message = f"{target.name} will lack {' and '.join(lost)}, which its format cannot hold."
+        warnings.warn(f"{message} {_CURE}", stacklevel=3)
+    try:
+        _write(target, mesh, file_format)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"The format of {target.name} needs {error.name}. Install it: pip install {error.name}"
+        ) from error
+    except (meshio.WriteError, AttributeError) as error:
+        raise ValueError(f"meshio cannot write {target.name}: {error!r}. {_CURE}") from error
+
+
+def _format_of(target: Path, by_suffix: dict[str, list[str]], d: int) -> str:
+    suffixes = [suffix for suffix in by_suffix if target.name.lower().endswith(suffix)]
+    if not suffixes:
+        raise ValueError(f"`path` = {target.name!r} has the suffix of no mesh format. {_CURE}")
+    formats = by_suffix[max(suffixes, key=len)]
+    file_format = "gmsh" if "gmsh" in formats else formats[0]  # meshio would choose ANSYS
+    if d not in _DIMENSIONS.get(file_format, _CELL_TYPES):
+        raise ValueError(
+            f"The format of `path` = {target.name!r} has no {_CELL_TYPES[d]} cells, which an atlas "
+            f"of {d} parameters needs. {_CURE}"
+        )
+    return file_format
 
 
 def _field_names(names: list[str], file_format: str) -> list[str]:
@@ -87,10 +131,10 @@ def _escaped(name: str, file_format: str) -> str:
     return name
 
 
-def _write(target: Path, mesh: Any) -> None:
+def _write(target: Path, mesh: Any, file_format: str) -> None:
     """Some formats are several files that name each other, so all are drafted under their names."""
     with tempfile.TemporaryDirectory() as folder:
-        mesh.write(Path(folder, target.name))
+        mesh.write(Path(folder, target.name), file_format)
         for draft in sorted(Path(folder).iterdir(), key=lambda file: file.name == target.name):
             with draft.open("rb") as source, replacing(target.with_name(draft.name)) as file:
                 shutil.copyfileobj(source, file)

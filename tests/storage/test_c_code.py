@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import pnlp_jax as pn
 from pnlp_jax.backend.trees import replace
 from pnlp_jax.storage.embedded import pieces
+from pnlp_jax.storage.embedded.syntax import table
 
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
 STRICT = "-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Werror"
@@ -166,3 +167,11 @@ def test_three_parameters(compiled):
     problem = pn.Problem(lambda u, a: jnp.sum((u - mixing @ a) ** 2), lambda u, a: rows @ u - 1)
     atlas = pn.atlas(problem, np.zeros(4), np.zeros(3), (-1, 1))
     assert agrees(compiled, atlas) == (len(atlas.regions), 0, len(atlas.regions))
+
+
+@pytest.mark.parametrize(
+    ("largest", "kind"),
+    [(255, "unsigned char"), (65535, "unsigned short"), (65536, "long"), (2**31, "long long")],
+)
+def test_tables_have_types_that_c99_makes_wide_enough(largest, kind):
+    assert table("t", [0, largest]).startswith(f"static const {kind} t[]")

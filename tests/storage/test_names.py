@@ -79,16 +79,18 @@ def test_objectives_leaders_and_followers_keep_their_columns():
     assert_same_columns(table, pn.table(game))
 
 
-@pytest.mark.parametrize("suffix", ["vtu", "vtk", "ply", "avs", "dat"])
+@pytest.mark.parametrize("suffix", ["vtu", "vtk", "ply", "avs", "dat", "msh"])
 @pytest.mark.parametrize(
     "names",
     [["T<Tmax", 'a&"b"', "θ,=1", "c\td"], ["x", "kind", "a b", "a_b"], ["region", "Z", "a", "b"]],
 )
+@pytest.mark.filterwarnings("ignore:.*will lack the regions")
 def test_meshes_keep_every_column(suffix, names, tmp_path):
     atlas = stored("Atlas", alpha=names[:2], u=names[2:])
     pn.save_mesh(path := tmp_path / f"mesh.{suffix}", atlas)
     mesh, table = meshio.read(path), pn.table(atlas)
     assert_allclose(mesh.points[:, :2], atlas.points.alpha, atol=1e-12)
+    mesh.point_data.pop("gmsh:dim_tags", None)
     assert len(mesh.point_data) == len(table)
     for ours, theirs in zip(list(mesh.point_data.values())[:5], table.values(), strict=False):
         assert_allclose(ours, theirs, atol=1e-12)

@@ -169,6 +169,9 @@ def test_containers_come_back_as_themselves_or_as_stand_ins(path, monkeypatch):
     assert_same(strange, solution)
     assert strange.u["layer"].power == 2
     assert_allclose(pn.table(strange)["pair.right"], 1)
+    pn.save(path, strange)
+    monkeypatch.undo()
+    assert jax.tree.structure(pn.load(path).u) == jax.tree.structure(guess)
 
 
 @dataclasses.dataclass
@@ -306,7 +309,7 @@ def test_pipes_and_read_only_files_are_not_replaced(path, monkeypatch):
 
 
 def test_a_failed_mesh_keeps_the_old_file(tmp_path, monkeypatch):
-    def half(_, path):
+    def half(_, path, file_format):
         path.write_text("half")
         raise OSError("no space")
 
@@ -318,9 +321,38 @@ def test_a_failed_mesh_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def test_a_mesh_of_several_files_is_written_whole(tmp_path):
-    WRITERS["mesh.vtu"](tmp_path / "mesh.xml")
+    with pytest.warns(UserWarning, match="will lack the table's columns,"):
+        WRITERS["mesh.vtu"](tmp_path / "mesh.xml")
     written = {file.name for file in tmp_path.iterdir()}
     assert written == {"mesh.xml", "mesh_region.xml", "mesh_region_kind.xml"}
+
+
+@pytest.mark.parametrize("suffix", ["msh", "vtk", "dat", "ply", "stl", "obj", "inp", "vol.gz"])
+def test_a_mesh_keeps_its_fields_or_says_which_it_lacks(suffix, tmp_path, recwarn):
+    WRITERS["mesh.vtu"](path := tmp_path / f"mesh.{suffix}")
+    said = " ".join(str(w.message) for w in recwarn if "will lack" in str(w.message))
+    mesh = meshio.read(path, "gmsh" if suffix == "msh" else None)
+    assert ("f" in mesh.point_data) != ("columns" in said)
+    assert ("region" in mesh.cell_data) != ("regions" in said)
+
+
+@pytest.mark.parametrize(
+    ("name", "error", "cause"),
+    [
+        ("mesh.xdmf", ImportError, "pip install h5py"),
+        ("mesh.exo", ImportError, "pip install netCDF4"),
+        ("mesh.node", ValueError, "has no triangle cells"),
+        ("mesh.svg", ValueError, "meshio cannot write mesh.svg"),
+        ("mesh.csv", ValueError, "no mesh format"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*will lack")
+def test_formats_that_cannot_be_written(name, error, cause, tmp_path, monkeypatch):
+    for package in ("h5py", "netCDF4"):
+        monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(error, match=cause):
+        WRITERS["mesh.vtu"](tmp_path / name)
+    assert not list(tmp_path.iterdir())
 
 
 def test_every_error_can_cross_to_another_process():
@@ -465,6 +497,48 @@ def test_a_checkpoint_tells_apart_problems_that_agree_at_the_start(other, path):
     assert checkpoint(pn.Problem(line, g=line)).restore() == "state"
     with pytest.raises(pn.LoadError, match="another problem"):
         checkpoint(other).restore()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize(
+    ("row", "reordered"),
+    [
+        (lambda u: u[0] + u[1] + u[2] - 0.6, lambda u: u[2] + u[1] + u[0] - 0.6),
+        (lambda u: (u[0] + u[2]) - 2 * u[1], lambda u: (u[0] - u[1]) + (u[2] - u[1])),
+    ],
+)
+def test_a_checkpoint_survives_rounding_and_no_more(row, reordered, unit, path):
+    def checkpoint(h, guess=(0.1, 0.2, 0.3, 0.0)):
+        problem = pn.Problem(lambda u, t: u @ u, h=lambda u, t: unit * h(u))
+        return Checkpoint(path, 1.0, *prepare(problem, list(guess), 0.0), np.array([-1, 1]), "call")
+
+    assert row([0.1, 0.2, 0.3]) != reordered([0.1, 0.2, 0.3])
+    checkpoint(row).offer(lambda: "state", force=True)
+    assert checkpoint(reordered, (0.1, 0.2, 0.3, 1e-17)).restore() == "state"
+    with pytest.raises(pn.LoadError, match="another problem"):
+        checkpoint(lambda u: row(u) + 1e-10).restore()
+
+
+def test_a_file_that_is_held_open_ends_no_run(path, monkeypatch):
+    refusals, rename = [], Path.replace
+
+    def as_on_windows(draft, target):
+        if refusals:
+            raise refusals.pop()
+        rename(draft, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    saved = Checkpoint(path, 1.0, *prepare(pn.Problem(line), 0.0, 0.0), np.array([-1, 1]), "call")
+    refusals += [PermissionError()] * 2
+    saved.offer(lambda: "first", force=True)
+    refusals += [PermissionError()] * 100
+    with pytest.warns(UserWarning, match="The run goes on"):
+        saved.offer(lambda: "second", force=True)
+    with pytest.raises(PermissionError, match="Close it"):
+        WRITERS[path.name](path)
+    assert saved.restore() == "first"
+    assert list(path.parent.iterdir()) == [path]
 
 
 def test_explore_takes_no_curves_with_other_names(path):

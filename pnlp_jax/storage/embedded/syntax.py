@@ -5,6 +5,13 @@ from typing import Any
 
 import numpy as np
 
+# The least that C99 promises each type to hold. An int may have 16 bits.
+_INTEGERS = {
+    "unsigned char": 2**8 - 1,
+    "unsigned short": 2**16 - 1,
+    "long": 2**31 - 1,
+    "long long": 2**63 - 1,
+}
 _KEYWORDS = """alignas alignof asm auto bool break case char const constexpr continue default do
     double else enum extern false float for goto if inline int long main nullptr register restrict
     return short signed sizeof static static_assert struct switch thread_local true typedef typeof
@@ -43,7 +50,7 @@ def table(name: str, values: Any) -> str:
     values, kind = np.ravel(values), "double"
     if values.dtype.kind != "f":
         largest = values.max(initial=0)
-        kind = "unsigned" + (" char" if largest < 2**8 else " short" if largest < 2**16 else "")
+        kind = next(kind for kind, most in _INTEGERS.items() if largest <= most)
     # C has no empty arrays.
     entries = ", ".join(map(repr, values.tolist())) or "0"
     lines = "\n    ".join(re.findall(r"\S.{0,94}(?:,|$)", entries))
