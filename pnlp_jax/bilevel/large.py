@@ -17,6 +17,7 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.trees import joined, replace, select, take
 from ..local.active_set import Outcome
+from ..model.guard import guarded
 from ..model.structure import find_structure
 from . import follower
 from .candidates import Candidates
@@ -53,10 +54,16 @@ class _Start(eqx.Module):
     key: Array
 
 
-def with_sparse_follower(model: Lifted) -> Lifted:
+def with_sparse_follower(model: Lifted, w0: Array) -> Lifted:
     inner, layout = model.follower, model.follower.layout
+    if inner.program.is_plain:
+        return model
     structure = find_structure(inner.program, inner.constants, layout.variables, layout.constraints)
-    return replace(model, follower=replace(inner, program=inner.program.with_structure(structure)))
+    sparse, (x, y, _) = (
+        replace(inner, program=inner.program.with_structure(structure)),
+        model.split(w0),
+    )
+    return replace(model, follower=guarded(sparse, inner.program.as_source(inner.constants), y, x))
 
 
 def search(

@@ -14,11 +14,12 @@ from ..core.scaling import reach
 from ..core.tolerances import Tolerances
 from ..model.calls import call_constraints, call_objective
 from ..model.checks import checked_guess
-from ..model.degrees import CONSTANT, PARAMETER, VARIABLE, degrees_of
+from ..model.degrees import CONSTANT, PARAMETER, VARIABLE
+from ..model.guard import guarded
 from ..model.layout import Layout
 from ..model.model import Model
 from ..model.problem import Function, require_functions
-from ..model.program import Program
+from ..model.program import Program, read
 
 CUTS = 3  # better responses that one run is held to
 
@@ -166,7 +167,10 @@ def lift(bilevel: Bilevel, x0: PyTree, y0: PyTree) -> tuple[Lifted, Array, Array
         )
     x0, y0, dtype = checked_guess(x0, "x0"), checked_guess(y0, "y0"), np.dtype(float)
     x, y = Packing.of(x0), Packing.of(y0)
-    leader, follower = (_level(bilevel, names, x, y) for names in ("FGH", "fgh"))
+    flat_x, flat_y = x.pack(x0, dtype), y.pack(y0, dtype)
+    leader, follower = (
+        guarded(*_level(bilevel, names, x, y), flat_y, flat_x) for names in ("FGH", "fgh")
+    )
     upper, lower = leader.layout, follower.layout
     size = x.size + y.size + lower.constraints
     layout = Layout(
@@ -190,7 +194,7 @@ def lift(bilevel: Bilevel, x0: PyTree, y0: PyTree) -> tuple[Lifted, Array, Array
         upper.inequalities,
         zeros(size),
     )
-    return lifted, x.pack(x0, dtype), y.pack(y0, dtype)
+    return lifted, flat_x, flat_y
 
 
 @kernel
@@ -222,11 +226,11 @@ def with_origin(model: Lifted, w: Array) -> Lifted:
 def powers(level: Model, *, in_x: bool = True) -> list[int]:
     """Bounds on the degrees of one level's objective and constraints: in (x, y), or in y alone."""
     inputs = [*(CONSTANT for _ in level.constants), VARIABLE, VARIABLE if in_x else PARAMETER]
-    return [degree.power for degree in degrees_of(level.program.jaxpr, inputs)]
+    return [degree.power for degree in level.program.degrees_given(inputs)]
 
 
-def _level(bilevel: Bilevel, names: str, x: Packing, y: Packing) -> Model:
-    """One level's functions, as a problem in y with the parameter x."""
+def _level(bilevel: Bilevel, names: str, x: Packing, y: Packing) -> tuple[Model, Any]:
+    """One level's functions, as a problem in y with the parameter x, and its program's source."""
     sizes: list[int] = []
     dtype: Any = np.dtype(float)
 
@@ -238,6 +242,7 @@ def _level(bilevel: Bilevel, names: str, x: Packing, y: Packing) -> Model:
         return objective, joined(rows)
 
     shapes = (jax.ShapeDtypeStruct((part.size,), dtype) for part in (y, x))
-    program, constants = Program.trace(flat, *shapes)
+    source = read(flat, *shapes)
+    program, constants = Program.of(source)
     free: Any = np.full(y.size, np.inf)
-    return Model(program, Layout(y, x, sizes[0], sizes[1], False), constants, -free, free)
+    return Model(program, Layout(y, x, sizes[0], sizes[1], False), constants, -free, free), source

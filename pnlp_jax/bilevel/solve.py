@@ -246,7 +246,7 @@ def _search(
         model = with_origin(model, w0)
         is_linear, is_global = branching.is_linear(model), jnp.array(False)
         if is_large:
-            faces = Faces.of(large.with_sparse_follower(model))
+            faces = Faces.of(large.with_sparse_follower(model, w0))
             candidates, finished = large.search(faces, w0, key, starts, rounds, max_steps, report)
         else:
             candidates, finished = search(model, w0, key, starts, rounds, max_steps, report)

@@ -96,12 +96,21 @@ class Program:
     def degrees(self, differs: tuple[bool, ...]) -> "list[Degree]":
         """In x, of the results of a program of (x, alpha). `differs` marks the constants that
         count as parameters."""
-        if self.is_plain:
-            return [degrees.UNKNOWN] * len(self.jaxpr.outvars)
         if differs not in self._degrees:
             inputs = [*(Degree(0, flag) for flag in differs), degrees.VARIABLE, degrees.PARAMETER]
-            self._degrees[differs] = degrees.degrees_of(self.jaxpr, inputs)
+            self._degrees[differs] = self.degrees_given(inputs)
         return self._degrees[differs]
+
+    def degrees_given(self, inputs: "Sequence[Degree]") -> "list[Degree]":
+        """Those of the results, from those of the constants and the arguments."""
+        if self.is_plain:
+            return [degrees.UNKNOWN] * len(self.jaxpr.outvars)
+        return degrees.degrees_of(self.jaxpr, inputs)
+
+    def as_source(self, constants: Sequence[Any]) -> Any:
+        """A source that computes what the program does with these constants."""
+        run = functools.partial(jax.core.eval_jaxpr, self.jaxpr, (), *constants)
+        return jax.make_jaxpr(run)(*map(jaxprs.shape_of, self.jaxpr.invars[len(constants) :]))
 
     def __call__(self, constants: Sequence[Any], *arguments: Array) -> list[Array]:
         mesh = jax.sharding.get_abstract_mesh()  # a jaxpr remembers the devices it was traced for
