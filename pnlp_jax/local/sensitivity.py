@@ -13,7 +13,7 @@ from ..backend.control import map_in_lanes, while_any
 from ..backend.kernel import kernel
 from ..backend.routine import full_precision
 from ..backend.strictness import lenient
-from ..backend.trees import is_floating, is_traced, joined, replace, select, take
+from ..backend.trees import is_complex, is_floating, is_traced, joined, replace, select, take
 from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
 from ..core.scaling import extent_at, lengths_at, measure_scale
@@ -72,13 +72,17 @@ def with_arrays_only(model: Model, alpha: Array, outcome: Outcome) -> Solution:
     return replace(solution, alpha=list(filter(eqx.is_array, jax.tree.leaves(solution.alpha))))
 
 
+def _has_slopes(array: Any) -> bool:
+    return is_floating(array) or is_complex(array)
+
+
 def to_solution(model: Model, alphas: Array, outcome: Outcome) -> Solution:
     """Present a batch of outcomes, found with gradients stopped, as differentiable solutions."""
     success = outcome.status == Status.SUCCESS
     point = outcome.point
     # A select passes no derivative, not even a NaN, from a run that failed.
     live = jax.tree.map(
-        lambda a: jnp.where(success.any(), a, jax.lax.stop_gradient(a)) if is_floating(a) else a,
+        lambda a: jnp.where(success.any(), a, jax.lax.stop_gradient(a)) if _has_slopes(a) else a,
         model,
     )
     live_alphas = jnp.where(success[:, None], alphas, jax.lax.stop_gradient(alphas))

@@ -184,6 +184,7 @@ def _as_solved(
     is_quadratic = of_f.power <= 2 and of_c.power <= 1
     if is_quadratic or (of_c.power <= 1 and len(c)):
         own, other = (linearised(a, 0 * at.x, 0 * at.y) for a in (at.alpha, other_alpha))
+        other = other if np.isfinite(other[0] + other[1].sum()) else own
         # A row that is switched off has lost its slopes.
         jacobian = (own if of_c.varies_at(1) or -1 in (*own[1], *other[1]) else other)[2]
         c = own[1] + on_host(jacobian) @ at.x

@@ -51,8 +51,9 @@ def solve(
 
     Args:
         problem: What to minimise.
-        u0: A guess, which need not be feasible: any pytree of floats. Or an earlier `Solution` of
-            a problem with the same shapes, whose multipliers and active set are then used too.
+        u0: A guess, which need not be feasible: any pytree of real or complex numbers. Or an
+            earlier `Solution` of a problem with the same shapes, whose multipliers and active set
+            are then used too.
         alpha: The parameter: any pytree.
         smoothing: With s > 0, minimise ``f - s * sum(log(slack))`` over the rows of g and the
             finite bounds. That solution is smooth in `alpha`, so it has useful derivatives even at

@@ -61,6 +61,13 @@ def test_bounds_hold_for_each_part(bounds, expected):
     assert_allclose(pn.solve(pn.Problem(distance, **bounds), 0j, 3 - 4j).u, expected)
 
 
+def test_a_failed_run_has_no_slope_in_a_complex_constant():
+    def solved(c):
+        return pn.solve(pn.Problem(lambda u, _: (c * u).real * jnp.sqrt(u)), -1.0).u
+
+    assert jax.grad(solved)(1j) == 0
+
+
 def test_a_curve_of_complex_points():
     problem = pn.Problem(lambda z, t: distance(z, jnp.exp(1j * t)))
     assert_allclose(pn.trace(problem, 1 + 0j, 0.0, (0.0, 1.0)).at(0.5).u, [np.exp(0.5j)])
