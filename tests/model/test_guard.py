@@ -47,6 +47,16 @@ def chains(seed, length=4):
     return cut
 
 
+def by_columns(function):
+    """`jax.jacfwd` without `vmap`, under which older versions of JAX fail on references."""
+
+    def jacobian(x):
+        columns = jax.lax.map(lambda v: jax.jvp(function, (x,), (v,))[1], jnp.eye(N))
+        return jnp.moveaxis(columns, 0, -1)
+
+    return jacobian
+
+
 @pytest.mark.parametrize("chain", chains(0), ids=" > ".join)
 def test_random_programs_are_read_as_jax_reads_them(chain, always_sparse):
     def stages(u, a):
@@ -67,7 +77,7 @@ def test_random_programs_are_read_as_jax_reads_them(chain, always_sparse):
         return lin.value.c, *(jax.vmap(as_dense, -1, -1)(m) for m in (lin.jacobian, lin.hessian))
 
     def plain(x, y, alpha):
-        slopes = jax.jacrev if "reverse rule" in chain else jax.jacfwd
+        slopes = jax.jacrev if "reverse rule" in chain else by_columns
         rows = functools.partial(stages, a=alpha)
         return rows(x), slopes(rows)(x), slopes(slopes(lambda x: y @ rows(x)))(x)
 
