@@ -75,6 +75,7 @@ def probe(
             allowed = jnp.where(held, _ROW_ERROR * away * row_size, 0.0) + rounding
             is_valid = jnp.all(error <= allowed) & (away < jnp.maximum(10 * distance, 1.0))
             is_level = is_valid & (jnp.abs(f - objective) <= doubt) & (2 * away > distance)
+            is_level |= best.is_level
             best = select(is_valid & (gain > best.gain), _Trial(gain, x, is_level), best)
             # Newton's step, less what would move along the direction.
             dx, _ = factor.solve(-errors.gradient * jnp.asarray(_DESCENDS, f.dtype)[k], -errors.c)
@@ -87,9 +88,11 @@ def probe(
         return jax.lax.fori_loop(0, len(_DESCENDS), newton_step, first)[1]
 
     starts = np.random.default_rng(0).normal(size=(len(_INVERSE_ITERATIONS), size.size))
+    # Where f is flat, nothing tells a large variable from a distant origin. So both are tried.
+    starts = jnp.where(np.arange(len(starts))[:, None] % 2, scales.start_size / size, 1) * starts.astype(f.dtype)
     directions, _, normals = jax.vmap(
         lambda start, steps: softest_mode(factor, metric, start, len(point.y), size, steps)
-    )(starts.astype(f.dtype) / jnp.sqrt(metric), jnp.asarray(_INVERSE_ITERATIONS))
+    )(starts / jnp.sqrt(metric), jnp.asarray(_INVERSE_ITERATIONS))
     directions, normals = (jnp.vstack([part, -part]) for part in (directions, normals))
 
     def climb(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
