@@ -1,6 +1,7 @@
 """The types in which every result reports its points."""
 
 import collections
+import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..backend.strictness import lenient
 from ..backend.trees import is_traced, take
-from ..model.layout import Layout
+from ..model.layout import LATER, Layout
 from .classification import Kind
 from .status import Status, is_success
 
@@ -58,6 +59,8 @@ class Points(eqx.Module):
             fields `lam0`, `mu`, `lam` and `mu_bounds`. They stay finite where the KKT multipliers
             do not.
         layout: The problem's sizes and names, which summaries, tables and plots use.
+        kinks: Which kinks of `abs`, `maximum` and the like the point lies on, in the order of
+            ``layout.kink_labels``. It is `None` if the functions have none.
 
     Example:
         A `Solution` is a `Points`:
@@ -81,6 +84,7 @@ class Points(eqx.Module):
     quadratic_index: Array
     fritz_john: FritzJohn
     layout: Layout = eqx.field(static=True)
+    kinks: Array | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     def __len__(self) -> int:
         if np.ndim(self.f) == 0:
@@ -190,6 +194,8 @@ def point_fields(
     The multipliers are Fritz John's, at any scale. Bounds come as lower ones, then upper ones.
     """
     xp: Any = jnp if isinstance(x, jnp.ndarray) else np
+    kinks = layout.held_kinks(active_bounds[..., : layout.variables])
+    y = y[..., : layout.inequalities + layout.equalities]
     bound_multipliers, active_bounds = map(layout.shown_bounds, (bound_multipliers, active_bounds))
     parts = (y[..., : layout.inequalities], y[..., layout.inequalities :], bound_multipliers)
     norm = xp.sqrt(lam0**2 + sum(xp.sum(part**2, axis=-1) for part in parts))
@@ -206,6 +212,7 @@ def point_fields(
         "active": xp.concatenate([active_rows[..., : layout.inequalities], active_bounds], -1),
         "fritz_john": FritzJohn(lam0 / norm, *(part / norm[..., None] for part in parts)),
         "layout": layout,
+        "kinks": kinks,
     }
 
 

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
         NOT_FOUND: The result holds no such point at this parameter.
         REFUTED: The follower of a bilevel program, or the adversary of `minimax`, has a better
             response than the one that was found.
+        NONSMOOTH: The run stopped at a jump, or at a kink that it cannot hold.
 
     Example:
         >>> problem = pn.Problem(lambda u, a: a @ u, g=lambda u, a: u @ u - 1)
@@ -50,6 +51,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 8
     NOT_FOUND = 9
     REFUTED = 10
+    NONSMOOTH = 11
 
     @property
     def advice(self) -> str:
@@ -75,8 +77,12 @@ _ADVICE = {
         "The step limit was reached. Raise `max_steps`, or start again from the point returned."
     ),
     Status.STALLED: (
-        "No further progress was possible, and the point could not be verified. Look for kinks "
-        "(abs, max, norm) and for active constraints whose gradients vanish; or loosen `tol`."
+        "No further progress was possible, and the point could not be verified. Look for active "
+        "constraints whose gradients vanish, or loosen `tol`."
+    ),
+    Status.NONSMOOTH: (
+        "The run stopped where a function is not smooth. Write that part with abs, maximum, "
+        "minimum or interp if it is continuous, and else solve on each side of the jump."
     ),
     Status.DEGENERATE: (
         "Somewhere the solution set is too degenerate to be followed, so parts may be missing. "

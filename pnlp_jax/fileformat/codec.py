@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from ..backend.trees import Packing, is_traced
-from ..model.layout import Layout
+from ..model.layout import KinkGroup, Layout
 from ..model.program import Program
 
 # Equal arrays up to this size are stored once, as each member of a zip file has an overhead.
@@ -36,7 +36,7 @@ class Detached:
     """Stands for the functions of a model that was loaded without its problem."""
 
     # As in `Program`.
-    structure, is_reverse_only, has_loop, is_plain = None, False, False, False
+    structure, lifting, is_reverse_only, has_loop, is_plain = None, None, False, False, False
 
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError(
@@ -59,7 +59,8 @@ def _is_ours(kind: type) -> bool:
 
 def record_classes() -> set[type]:
     """Those of our classes that a file may name. One that is saved needs a name of its own."""
-    return set(filter(_is_ours, [*_descendants(eqx.Module), *_descendants(enum.IntEnum), Layout]))
+    known = *_descendants(eqx.Module), *_descendants(enum.IntEnum), Layout, KinkGroup
+    return set(filter(_is_ours, known))
 
 
 def _is_left_out(record: Any, field: dataclasses.Field) -> bool:

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.control import in_lanes
 from ..backend.trees import joined, replace, select
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
@@ -26,6 +27,7 @@ _LAST_TRIES = 4  # of an active set, once mu is at its floor
 # the guess. If the first mu is below this share of them, each step ends on one more bound.
 _LEAST_FIRST_BARRIER = 1e-2
 _JAMMED, _MOST_LATER_BARRIER = 5, 0.1  # short steps in a row, and the share of f's slope after them
+_BLOCKED, _CUT = 4, 0.05  # so many steps, cut to this share by a kink, end a run
 _RESCALE_FACTOR = 10.0  # by which a scale must grow before the barrier problem follows it
 
 
@@ -39,6 +41,7 @@ class Barrier(eqx.Module):
     solved: Array  # how many barrier problems
     mu_has_fallen: Array  # in this step
     short_steps: Array  # in a row
+    blocked_steps: Array  # in all, which a kink or a jump has cut to nearly nothing
     is_stalled: Array  # the line search can solve this barrier problem no better
     last_tries: Array
     active_gaps: Array  # the latest guess of the active set
@@ -58,6 +61,7 @@ class Barrier(eqx.Module):
             mu_has_fallen=no,
             is_stalled=no,
             short_steps=zero,
+            blocked_steps=zero,
             last_tries=zero,
             active_gaps=point.gaps < 0,
         )
@@ -122,6 +126,7 @@ class Progress(eqx.Module):
     should_polish: Array  # that guess
     is_infeasible: Array
     is_exhausted: Array  # mu is at its floor, and the last tries have failed
+    is_blocked: Array  # by a kink or a jump
 
 
 def step(
@@ -148,6 +153,9 @@ def step(
         state.short_steps,
         live,
     )
+    if nlp.has_pieces:
+        is_blocked = _is_blocked(nlp, point.x, found.point.x, direction.x, scales.size, live)
+        state = replace(state, blocked_steps=state.blocked_steps + is_blocked)
     is_last, is_exhausted = state.last_tries > 0, state.last_tries > _LAST_TRIES
     active_gaps = jnp.where(
         is_last,
@@ -163,7 +171,17 @@ def step(
         should_polish=state.mu_has_fallen & is_nearly_feasible & is_mu_small,
         is_infeasible=state.mu_has_fallen & is_infeasible,
         is_exhausted=is_exhausted,
+        is_blocked=state.blocked_steps >= _BLOCKED,
     )
+
+
+def _is_blocked(nlp: Instance, x: Array, new: Array, dx: Array, size: Array, live: Array) -> Array:
+    """Whether the step was cut to nearly nothing, with a kink or a jump just ahead."""
+    tolerances, whole = Tolerances.of(nlp.dtype), largest(dx / size)
+    taken = largest((new - x) / size)
+    is_cut = live & (taken < tolerances.short_step) & (taken < _CUT * whole)
+    ahead = jnp.maximum(4 * taken, tolerances.rounding) / whole * dx
+    return in_lanes(is_cut, lambda _: nlp.changes_piece(x - ahead, x + ahead), nlp.full(False))
 
 
 def _is_mu_small(state: Barrier, active_gaps: Array, scale: Scale) -> Array:

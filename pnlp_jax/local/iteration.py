@@ -176,6 +176,7 @@ def _barrier_step(
 ) -> State:
     moved, progress = barrier.step(nlp, state.barrier, lin, state.scales, newton, live)
     status = jnp.where(progress.is_exhausted, Status.STALLED, RUNNING)
+    status = jnp.where(progress.is_blocked, Status.NONSMOOTH, status)
     status = jnp.where(progress.is_infeasible, Status.INFEASIBLE, status)
     status = jnp.where(
         _has_diverged(nlp, state, lin, progress.is_exhausted), Status.UNBOUNDED, status

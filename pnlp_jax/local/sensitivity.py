@@ -21,6 +21,7 @@ from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..linalg.system import Factor
 from ..model.instance import Instance
+from ..model.kinks.measures import with_exact_zeros
 from ..model.model import Model
 from ..model.width import lanes_for
 from . import smoothing
@@ -80,6 +81,10 @@ def to_solution(model: Model, alphas: Array, outcome: Outcome) -> Solution:
     """Present a batch of outcomes, found with gradients stopped, as differentiable solutions."""
     success = outcome.status == Status.SUCCESS
     point = outcome.point
+    if model.layout.hidden:
+        exact = functools.partial(with_exact_zeros, eps=Tolerances.of(model.dtype).eps)
+        fixed = jax.lax.stop_gradient((model, point.x, alphas))
+        point = replace(point, x=jax.vmap(exact, (None, 0, 0))(*fixed))
     # A select passes no derivative, not even a NaN, from a run that failed.
     live = jax.tree.map(
         lambda a: jnp.where(success.any(), a, jax.lax.stop_gradient(a)) if _has_slopes(a) else a,
@@ -87,7 +92,7 @@ def to_solution(model: Model, alphas: Array, outcome: Outcome) -> Solution:
     )
     live_alphas = jnp.where(success[:, None], alphas, jax.lax.stop_gradient(alphas))
     x, y, z, f = _implicit((live, live_alphas), point, outcome.f, success)
-    if live.smoothing is not None and live.layout.slacks:  # the barrier keeps them too large
+    if live.smoothing is not None and live.layout.slacks + live.layout.hidden:  # the barrier keeps them too large
         good = jnp.where(success, jnp.arange(len(f)), jnp.argmax(success))
         least = jax.vmap(lambda x, alpha: live.values(live.with_least_slacks(x, alpha), alpha)[0])
         f = jnp.where(success, least(x[good], live_alphas[good]), f)

@@ -15,6 +15,7 @@ from .calls import call_labelled, call_objective
 from .checks import checked_guess, require_problem
 from .differentiability import require_second_derivatives
 from .guard import guarded
+from .kinks.models import Choice, with_kinks
 from .layout import Layout
 from .model import Model
 from .problem import Problem
@@ -27,9 +28,18 @@ _models: dict[int, dict[Any, Model]] = {}
 
 
 def prepare(
-    problem: Problem, u0: PyTree, alpha: PyTree, *, batched: bool = False, dtype: Any = None
+    problem: Problem,
+    u0: PyTree,
+    alpha: PyTree,
+    *,
+    batched: bool = False,
+    dtype: Any = None,
+    lifts: Choice | None = None,
 ) -> tuple[Model, Array, Array]:
-    """The model, the flat guess and the flat parameters (one row for each, if `batched`)."""
+    """The model, the flat guess and the flat parameters (one row for each, if `batched`).
+
+    With `lifts`, the model knows its kinks, and has those lifted. Their variables are left at zero.
+    """
     require_problem(problem)
     u0 = checked_guess(u0, "u0")
     alpha = lists_to_arrays(alpha, "alphas" if batched else "alpha")
@@ -41,14 +51,14 @@ def prepare(
     as_floats = Packing.of(alpha, batch_axes=len(batch))
     flat = u_packing.pack(u0, dtype), as_floats.pack(alpha, dtype, batch)
     try:
-        model = _cached_model(problem, u_packing, as_floats, flat)
+        model = _cached_model(problem, u_packing, as_floats, flat, lifts)
     except (TypeError, ValueError) as error:
         # Integers in alpha mostly stand for floats, but they may be indices.
         as_given = Packing.of(alpha, batch_axes=len(batch), keep_integers=True)
         if as_given == as_floats:
             raise
         try:
-            model = _cached_model(problem, u_packing, as_given, flat)
+            model = _cached_model(problem, u_packing, as_given, flat, lifts)
         except (TypeError, ValueError):
             raise error from error.__cause__
     return model, model.layout.with_slacks(flat[0]), flat[1]
@@ -73,16 +83,17 @@ def _count_rows(alphas: PyTree) -> int:
     return shapes[0][0]
 
 
-def _cached_model(problem: Problem, u: Packing, alpha: Packing, flat: tuple[Array, Array]) -> Model:
+def _cached_model(problem: Problem, u: Packing, alpha: Packing, flat: tuple[Array, Array], lifts: Choice | None) -> Model:
     """`flat` holds the guess and the parameters, near which a new model is checked."""
     dtype, batched = flat[0].dtype, flat[1].ndim > 1
     # A softened problem's slacks may make it large enough, and their number is not known yet.
     seeks_sparsity = may_be_sparse(u.size, batched), batched and isinstance(problem.f, Penalised)
-    key = (u, alpha, dtype, seeks_sparsity, jnp.result_type(float))
+    key = (u, alpha, dtype, seeks_sparsity, jnp.result_type(float), lifts, lifts and batched)
     if model := _models.get(id(problem), {}).get(key):
         return model
     model, source = _build_model(problem, u, alpha, dtype, batched)
     model = guarded(model, source, model.layout.with_slacks(flat[0]), flat[1])
+    model = with_kinks(model, batched, lifts) if lifts else model
     if not is_traced(model):
         if id(problem) not in _models:
             weakref.finalize(problem, _models.pop, id(problem), None)

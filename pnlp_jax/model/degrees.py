@@ -9,13 +9,13 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from ..backend import jaxprs
 
 _HIGH = 3  # stands for any higher degree, and for what is no polynomial
-_LINEAR = {
+LINEAR = {
     "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
     "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev",
     "scatter", "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "tile",
     "transpose", "unstack",
 }  # fmt: skip
-_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
+PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 
 
 class Degree(NamedTuple):
@@ -61,12 +61,12 @@ def _after(equation: JaxprEqn, given: list[Degree]) -> Degree:
         return _product(given)
     if not all(map(jaxprs.is_floating, equation.outvars)):
         return UNKNOWN
-    if name in _LINEAR and not jaxprs.applies_function(equation):
+    if name in LINEAR and not jaxprs.applies_function(equation):
         # Indices and conditions choose among the coefficients, as a factor would.
         pairs = list(zip(given, map(jaxprs.is_floating, atoms), strict=True))
         terms = max((degree for degree, is_real in pairs if is_real), default=UNKNOWN)
         return _product([terms, *(degree for degree, is_real in pairs if not is_real)])
-    if name in _PRODUCTS or (name == "div" and not given[1].power):
+    if name in PRODUCTS or (name == "div" and not given[1].power):
         return _product(given)
     exponent = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
     return _product(given[:1] * exponent) if exponent in (1, 2) else UNKNOWN

@@ -62,12 +62,17 @@ class Model(eqx.Module):
         return lower, upper
 
     def with_least_slacks(self, x: Array, alpha: Array) -> Array:
-        """The point whose slacks take up the violation of their rows."""
-        layout = self.layout
-        bare = layout.with_slacks(x[: layout.u.size])
-        c = self.values(bare, alpha)[1]
+        """The point whose slacks take up the violation of their rows, and whose kinks are true."""
+        layout, own = self.layout, self.layout.u.size
+        x = self.with_true_kinks(layout.with_slacks(x[:own]), alpha)
+        if not layout.slacks:
+            return x
+        c = self.values(x, alpha)[1][: layout.inequalities + layout.equalities]
         slacks = jnp.maximum(jnp.concatenate([c, -c[layout.inequalities :]]), 0.0)
-        return bare.at[layout.u.size :].set(slacks) if layout.slacks else x
+        return x.at[own : own + layout.slacks].set(slacks)
+
+    def with_true_kinks(self, x: Array, alpha: Array) -> Array:
+        return self.program.lifting.tight(self.constants, x, alpha) if self.layout.hidden else x
 
     def bounds_of_rows(self, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On the host. They broadcast against one x for each row."""

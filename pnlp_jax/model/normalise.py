@@ -20,9 +20,10 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 from ..backend import jaxprs
 from . import runtime_errors
 from .fingerprint import fingerprint, of_parameters
+from .kinks.forms import NAMED_CALLS
 from .powers import Powers
 
-_ARITHMETIC = {"add", "sub", "mul", "div", "max", "min", "lt", "le", "gt", "ge", "eq", "ne"}
+_ARITHMETIC = {"add", "sub", "mul", "div", "eq", "ne"}
 
 
 def normalised(closed: Any) -> tuple[Jaxpr, tuple]:
@@ -86,7 +87,7 @@ class _Interpreter:
         name = equation.primitive.name
         if name == "jit" and (flagged := runtime_errors.as_nan(equation)):
             return flagged(*map(self._array, inputs))
-        if name == "jit":
+        if name == "jit" and equation.params["name"] not in NAMED_CALLS:
             return self._run(equation.params["jaxpr"], inputs, done)
         casts = name == "convert_element_type" and equation.params["new_dtype"].kind == "f"
         if casts and isinstance(inputs[0], _Number) and inputs[0].value.dtype.kind != "c":
@@ -151,7 +152,7 @@ class _Interpreter:
         if not isinstance(item, _Number):
             return item
         value = item.value
-        # Zeros that fill an array shape the sparsity, and XLA has faster code for round powers.
+        # Zeros shape the sparsity and the kinks, and XLA has faster code for round powers.
         stays = value.dtype.kind != "f" or (value == 0 and consumer not in _ARITHMETIC)
         if stays or ((consumer, place) == ("pow", 1) and 2 * value == np.round(2 * value)):
             return item.original

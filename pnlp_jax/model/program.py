@@ -44,6 +44,7 @@ class Program:
         self._fast: dict[Any, Any] = {}
         self._degrees: dict[tuple[bool, ...], list[Degree]] = {}
         self.structure: Any = None  # a `Structure`, if the problem is sparse
+        self.lifting: Any = None  # a `Lifting`, if its kinks have been sought and it has any
 
     @classmethod
     def trace(cls, function: Callable[..., Any], *shapes: Any) -> tuple["Program", tuple]:
@@ -78,6 +79,11 @@ class Program:
         structured = copy.copy(self)
         structured.structure = structure
         return structured
+
+    def with_lifting(self, lifting: Any) -> "Program":
+        lifted = self.with_structure(self.structure)
+        lifted.lifting = lifting
+        return lifted
 
     @property
     def dtype(self) -> np.dtype:
@@ -126,6 +132,7 @@ class Program:
         if self is other:
             return True
         same = isinstance(other, Program) and self.structure == other.structure
+        same = same and (self.lifting and self.lifting.key) == (other.lifting and other.lifting.key)  # type: ignore[attr-defined]
         return same and self._fingerprint == other._fingerprint  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:

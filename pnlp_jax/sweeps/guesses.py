@@ -1,5 +1,6 @@
 """Guesses on flat vectors: the variables alone, or all of an earlier `Solution`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.kernel import kernel
 from ..backend.trees import Packing, is_complex, is_numeric, is_traced, lists_to_arrays, replace
 from ..core.points import Points
+from ..core.tolerances import Tolerances
 from ..local.active_set import Iterate
+from ..local.sensitivity import without_derivatives
 from ..model.calls import describe
 from ..model.checks import checked_guess
 from ..model.compile import prepare
+from ..model.kinks.models import is_term_of_f, only_hurts
 from ..model.model import Model
 from ..model.problem import Problem
 
@@ -21,18 +26,42 @@ def prepare_with_guess(
     problem: Problem, u0: PyTree, alpha: PyTree, smoothing: Any, *, batched: bool = False
 ) -> tuple[Model, Array | Iterate, Array]:
     """`prepare`, for a `u0` that may be a solution, and with the smoothing in the model."""
+    # A barrier smooths the kinks that are lifted, so with one, all are that can be.
+    is_smoothed = is_traced(smoothing) or (is_numeric(smoothing) and bool(np.any(smoothing)))
+    prepared = partial(prepare, batched=batched, lifts=only_hurts if is_smoothed else is_term_of_f)
     if not isinstance(u0, Points):
-        model, x0, flat_alpha = prepare(problem, u0, alpha, batched=batched)
-        return _with_smoothing(model, smoothing), x0, flat_alpha
+        model, x0, flat_alpha = prepared(problem, u0, alpha)
+        return _with_smoothing(model, smoothing), _with_kinks(model, x0, flat_alpha), flat_alpha
     if np.ndim(u0.f):
         raise ValueError(
             f"`u0` holds {np.size(u0.f)} solutions. Pick one, as in solutions[0], or give them "
             "to `sweep` as `guesses`."
         )
     shape = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), jnp.result_type(leaf)), u0.u)
-    model, _, flat_alpha = prepare(problem, shape, alpha, batched=batched)
+    model, _, flat_alpha = prepared(problem, shape, alpha)
     model = _with_smoothing(model, smoothing)
-    return model, _from_solution(model, u0, (), "u0"), flat_alpha
+    return model, _with_kinks(model, _from_solution(model, u0, (), "u0"), flat_alpha), flat_alpha
+
+
+def _with_kinks(model: Model, guess: Any, alphas: Array) -> Any:
+    """With the hidden variables of the kinks. A guess that rows share takes those of the first."""
+    if not model.layout.hidden:
+        return guess
+    return without_derivatives(_with_true_kinks, model, guess, alphas)
+
+
+@kernel
+def _with_true_kinks(model: Model, guess: Any, alphas: Array) -> Any:
+    x = guess.x if isinstance(guess, Iterate) else guess
+    if x.ndim > 1:
+        return jax.vmap(partial(_with_true_kinks, model))(guess, alphas)
+    x = model.with_true_kinks(x, alphas[0] if alphas.ndim > 1 else alphas)
+    if not isinstance(guess, Iterate):
+        return x
+    is_hidden = np.arange(len(x)) >= len(x) - model.layout.hidden
+    is_held = (model.lower == 0) & (x <= Tolerances.of(x.dtype).noise * jnp.abs(x).max())
+    z = jnp.where(is_hidden, -is_held.astype(x.dtype), guess.z)
+    return replace(guess, x=x, z=z, side=jnp.sign(z))
 
 
 def _with_smoothing(model: Model, smoothing: Any) -> Model:
@@ -44,11 +73,13 @@ def _with_smoothing(model: Model, smoothing: Any) -> Model:
     return replace(model, smoothing=np.asarray(smoothing, model.dtype)) if smoothing else model
 
 
-def flat_guesses(model: Model, guesses: PyTree, count: int) -> Array | Iterate:
+def flat_guesses(model: Model, guesses: PyTree, alphas: Array) -> Array | Iterate:
     """With a first axis for the rows."""
     if isinstance(guesses, Points):
-        return _from_solution(model, guesses, (count,), "guesses")
-    return _flat(model, checked_guess(guesses, "guesses"), (count,), "guesses")
+        flat: Any = _from_solution(model, guesses, (len(alphas),), "guesses")
+    else:
+        flat = _flat(model, checked_guess(guesses, "guesses"), (len(alphas),), "guesses")
+    return _with_kinks(model, flat, alphas)
 
 
 def _flat(model: Model, u: PyTree, batch: tuple[int, ...], name: str) -> Array:
@@ -80,6 +111,7 @@ def _from_solution(model: Model, solution: Points, batch: tuple[int, ...], name:
     mu, lam, mu_bounds = (
         xp.asarray(v, x.dtype) for v in (solution.mu, solution.lam, solution.mu_bounds)
     )
+    lam = xp.pad(lam, [(0, 0)] * len(batch) + [(0, layout.links)])
     # The multipliers of a smoothed solution are all positive, and do not show its active set.
     active_rows, active_bounds = xp.split(xp.asarray(solution.active), [layout.inequalities], -1)
     mu_bounds = xp.where(active_bounds, mu_bounds, 0)

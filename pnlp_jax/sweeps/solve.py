@@ -22,6 +22,7 @@ from ..model.problem import Problem
 from ..model.rows import Rows
 from .chunk import solve_chunk, solve_row
 from .guesses import prepare_with_guess
+from .kinks import settled
 
 
 @lenient
@@ -93,7 +94,7 @@ def solve(
     model, guess, flat_alpha = prepare_with_guess(problem, u0, alpha, smoothing)
     limits = Limits.of(model.dtype, tol, max_steps)
     outcome = without_derivatives(solve_one, model, guess, flat_alpha, limits)
-    return present(model, flat_alpha, outcome)
+    return settled(model, guess, flat_alpha, present(model, flat_alpha, outcome), limits)
 
 
 def solve_alone(

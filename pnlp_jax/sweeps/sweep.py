@@ -34,6 +34,7 @@ from ..model.rows import Rows
 from . import neighbours
 from .chunk import solve_chunk
 from .guesses import flat_guesses, prepare_with_guess
+from .kinks import settled
 from .plan import rows_that_fit
 
 _SHARED_SIZES = (16, 64, 256)  # to which small sweeps are padded
@@ -130,17 +131,19 @@ def sweep(
     used = checked_devices(devices)
     if devices is None:
         used = used[: math.ceil(count / _FEWEST_PER_DEVICE)]
-    batch = _Batch(flat_alphas, None if guesses is None else flat_guesses(model, guesses, count))
+    batch = _Batch(flat_alphas, None if guesses is None else flat_guesses(model, guesses, flat_alphas))
     if devices is not None and len(used) == 1 and is_outermost():
         model, guess, batch = jax.device_put((model, guess, batch), used[0])
     related = guesses is None and not _needs_no_neighbours(Rows.of(model, flat_alphas))
     chunk_size = min(chunk_size, rows_that_fit(Rows.of(model, flat_alphas), related))
     shared, options = _Shared(model, guess, limits), _Options(related, chunk_size, used)
     if count <= chunk_size * len(used):
-        return _solve_slab(shared, batch, options)
-    if is_traced((shared, batch)) or not is_outermost():
-        return with_whole_alpha(model, _scan_slabs(shared, batch, options=options))
-    return with_whole_alpha(model, _loop_slabs(shared, batch, options, progress))
+        found = _solve_slab(shared, batch, options)
+    elif is_traced((shared, batch)) or not is_outermost():
+        found = with_whole_alpha(model, _scan_slabs(shared, batch, options=options))
+    else:
+        found = with_whole_alpha(model, _loop_slabs(shared, batch, options, progress))
+    return settled(model, guess if guesses is None else batch.guesses, batch.alphas, found, limits)
 
 
 def _needs_no_neighbours(rows: Rows) -> bool:

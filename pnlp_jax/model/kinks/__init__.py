@@ -1,0 +1,1 @@
+"""Operations that are not smooth: where they stand, and smooth models that can replace them."""

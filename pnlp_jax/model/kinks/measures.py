@@ -1,0 +1,109 @@
+"""Where a point lies with respect to the kinks and the jumps of its model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...backend.trees import joined
+from ..model import Model
+from .kinds import KINDS, Kind
+from .lifting import as_written, flat
+from .sites import Site
+from .walk import Key, Walk
+
+_DIRECTIONS = 2  # random ones, along which the size of an argument's terms is estimated
+_LOOSENING = 1e-2  # of a kink's value, as a share of its argument's terms: see `matters`
+
+
+def with_terms(model: Model, walk: Walk, x: Array, size: Array, alpha: Array) -> tuple[dict, dict]:
+    """The arguments of each use, and by how much each kink's change when x moves by `size`."""
+    lifting, random = model.program.lifting, np.random.default_rng(0)
+    shape = _DIRECTIONS, lifting.own_variables
+    shares = (random.uniform(0.5, 1.5, shape) * random.choice([-1, 1], shape)).astype(x.dtype)
+
+    def arguments(x: Array) -> dict:
+        return lifting.run(walk, model.constants, x, alpha)[1]
+
+    x, moves = x[: shape[1]], shares * size[: shape[1]]
+    z, changes = jax.vmap(lambda move: jax.jvp(arguments, (x,), (move,)), out_axes=(None, 0))(moves)
+    return z, jax.tree.map(lambda dz: jnp.abs(jnp.nan_to_num(dz, posinf=0)).max((0, -1)), changes)
+
+
+def touching(
+    model: Model, sites: Sequence[Site], x: Array, size: Array, alpha: Array, tolerance: float
+) -> dict[Key, Array]:
+    """For each kink that the point is on, the terms of its argument. For the others, zero."""
+    walk = Walk([site for site in sites if site.form], as_written)
+    z, terms = with_terms(model, walk, x, size, alpha)
+    return {
+        key: jnp.where(KINDS[key[2]].distance(z[key]) <= tolerance * own, own, 0.0)
+        for key, own in terms.items()
+    }
+
+
+def matters(model: Model, touched: dict, x: Array, alpha: Array, holds: Array, noise: float) -> Array:
+    """Whether the values of the `touched` kinks have any effect on f, or on a row that `holds`."""
+    lifting = model.program.lifting
+
+    def loosened(kind: Kind, z: Array, more: Array) -> tuple[Array, None]:
+        return as_written(kind, z)[0] + more[..., None], None
+
+    def values(share: Array) -> Array:
+        random = np.random.default_rng(0)
+        given = {
+            key: share * random.uniform(0.5, 1.5, own.shape).astype(own.dtype) * own
+            for key, own in touched.items()
+        }
+        walk = Walk([site for site in lifting.others if site.form], loosened)
+        (f, c), _ = lifting.run(walk, model.constants, x, alpha, given)
+        return joined([f[None], jnp.where(holds, c, 0.0)])
+
+    before, after = jax.vmap(values)(jnp.array([0.0, _LOOSENING], x.dtype))
+    return ~jnp.all(jnp.abs(after - before) <= noise * jnp.abs(before))
+
+
+def choices(model: Model, x: Array, alpha: Array) -> dict[Key, Array]:
+    """Which of its smooth pieces each operation takes that is not lifted."""
+    lifting = model.program.lifting
+
+    def piece(kind: Kind, z: Array, _: Any) -> tuple[Array, Array]:
+        return as_written(kind, z)[0], kind.piece(z)
+
+    return lifting.run(Walk(lifting.others, piece), model.constants, x, alpha)[1]
+
+
+def changes_piece(model: Model, alpha: Array, start: Array, end: Array) -> Array:
+    """Whether a kink or a jump that is not lifted lies between two points."""
+    both = jax.vmap(lambda x: choices(model, x, alpha))(jnp.stack([start, end]))
+    return jnp.any(flat({key: jnp.any(pair[0] != pair[1]) for key, pair in both.items()}))
+
+
+def with_exact_zeros(model: Model, x: Array, alpha: Array, eps: float) -> Array:
+    """Without the rounding in variables that a held kink sets to zero."""
+    lifting, noise = model.program.lifting, 16 * eps
+    largest = jnp.maximum(jnp.abs(x[: lifting.own_variables]).max(), 1.0)
+    is_zero = {
+        key: KINDS[key[2]].is_zero(own, eps * largest) for key, own in lifting.hidden(x).items()
+    }
+    held = {key: KINDS[key[2]].holds(flags)[..., None] for key, flags in is_zero.items()}
+    z, change = jax.linearize(lambda x: lifting.arguments(model.constants, x, alpha)[1], x)
+    shares = np.random.default_rng(0).uniform(1, 2, x.shape).astype(x.dtype)
+    # Where no terms cancel, each is as small as their sum.
+    vanishes = jax.tree.map(
+        lambda z, terms, held: (held & (z != 0) & (jnp.abs(terms) <= 4 * jnp.abs(z))).astype(z.dtype),
+        z,
+        change(x * shares),
+        held,
+    )
+    weights = jax.tree.map(
+        lambda v: v * np.random.default_rng(1).uniform(1, 2, v.shape).astype(v.dtype), vanishes
+    )
+    (slopes,) = jax.linear_transpose(change, x)(weights)
+    is_noise = (jnp.abs(slopes) > 0) & (jnp.abs(x) <= noise * largest)
+    is_noise = joined([is_noise[: lifting.own_variables], flat(is_zero)])
+    lower, upper = model.bounds(alpha)
+    return jnp.where(is_noise & (lower <= 0) & (upper >= 0), 0.0, x)
