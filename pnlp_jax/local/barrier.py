@@ -4,7 +4,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.control import in_lanes
 from ..backend.trees import joined, replace, select
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
@@ -14,6 +13,7 @@ from ..model.linearisation import Linearisation
 from . import interior, line_search
 from .acceptance import Filter
 from .active_set import Iterate, violation
+from .blocking import Blocking
 from .inertia import NewtonStep
 from .interior import BarrierProblem, InteriorPoint
 from .scales import RunScales
@@ -27,7 +27,6 @@ _LAST_TRIES = 4  # of an active set, once mu is at its floor
 # the guess. If the first mu is below this share of them, each step ends on one more bound.
 _LEAST_FIRST_BARRIER = 1e-2
 _JAMMED, _MOST_LATER_BARRIER = 5, 0.1  # short steps in a row, and the share of f's slope after them
-_BLOCKED, _CUT = 4, 0.05  # so many steps, cut to this share by a kink, end a run
 _RESCALE_FACTOR = 10.0  # by which a scale must grow before the barrier problem follows it
 
 
@@ -41,7 +40,7 @@ class Barrier(eqx.Module):
     solved: Array  # how many barrier problems
     mu_has_fallen: Array  # in this step
     short_steps: Array  # in a row
-    blocked_steps: Array  # in all, which a kink or a jump has cut to nearly nothing
+    blocking: Blocking | None  # if the model has kinks or jumps
     is_stalled: Array  # the line search can solve this barrier problem no better
     last_tries: Array
     active_gaps: Array  # the latest guess of the active set
@@ -61,7 +60,7 @@ class Barrier(eqx.Module):
             mu_has_fallen=no,
             is_stalled=no,
             short_steps=zero,
-            blocked_steps=zero,
+            blocking=Blocking.none(nlp, x),
             last_tries=zero,
             active_gaps=point.gaps < 0,
         )
@@ -153,9 +152,10 @@ def step(
         state.short_steps,
         live,
     )
-    if nlp.has_pieces:
-        is_blocked = _is_blocked(nlp, point.x, found.point.x, direction.x, scales.size, live)
-        state = replace(state, blocked_steps=state.blocked_steps + is_blocked)
+    if blocking := state.blocking:
+        move, counted = found.point.x - point.x, blocking.steps * ~state.mu_has_fallen
+        blocking = blocking._replace(steps=counted)
+        blocking = blocking.after(nlp, point.x, point.y, move, direction.x, scales.size, live)
     is_last, is_exhausted = state.last_tries > 0, state.last_tries > _LAST_TRIES
     active_gaps = jnp.where(
         is_last,
@@ -166,22 +166,13 @@ def step(
     is_mu_small = is_last | _is_mu_small(state, active_gaps, scale)
     is_nearly_feasible, is_infeasible = _feasibility(nlp, state, lin.value.c, scale, is_exhausted)
     latest = jnp.where(state.mu_has_fallen, active_gaps, state.active_gaps)
-    return replace(state, **found._asdict(), active_gaps=latest), Progress(
+    return replace(state, **found._asdict(), active_gaps=latest, blocking=blocking), Progress(
         guess=interior.on_active_set(nlp, found.point, active_gaps),
         should_polish=state.mu_has_fallen & is_nearly_feasible & is_mu_small,
         is_infeasible=state.mu_has_fallen & is_infeasible,
         is_exhausted=is_exhausted,
-        is_blocked=state.blocked_steps >= _BLOCKED,
+        is_blocked=blocking.ends_run if blocking else nlp.full(False),
     )
-
-
-def _is_blocked(nlp: Instance, x: Array, new: Array, dx: Array, size: Array, live: Array) -> Array:
-    """Whether the step was cut to nearly nothing, with a kink or a jump just ahead."""
-    tolerances, whole = Tolerances.of(nlp.dtype), largest(dx / size)
-    taken = largest((new - x) / size)
-    is_cut = live & (taken < tolerances.short_step) & (taken < _CUT * whole)
-    ahead = jnp.maximum(4 * taken, tolerances.rounding) / whole * dx
-    return in_lanes(is_cut, lambda _: nlp.changes_piece(x - ahead, x + ahead), nlp.full(False))
 
 
 def _is_mu_small(state: Barrier, active_gaps: Array, scale: Scale) -> Array:

@@ -20,7 +20,7 @@ from ..linalg.dense import Dense
 from ..linalg.matrices import Matrix, Sparse, gather, times, transpose_times, without
 from ..linalg.system import Factor, SaddlePointSystem
 from . import lanewise
-from .kinks.measures import changes_piece
+from .kinks.measures import Crossed, between
 from .layout import Layout, without_minus_infinity
 from .linearisation import Evaluation, Linearisation
 from .model import Direction, Model
@@ -138,8 +138,8 @@ class Instance(eqx.Module):
         lifting = self.shared.model.program.lifting
         return lifting is not None and bool(lifting.others)
 
-    def changes_piece(self, start: Array, end: Array) -> Array:
-        return self._call(changes_piece, start, end)
+    def between(self, start: Array, end: Array) -> Crossed:
+        return self._call(between, start, end)
 
     def evaluate(self, x: Array, y: Array) -> Evaluation:
         slope, offset = self.own.slope, self.own.offset

@@ -37,6 +37,7 @@ from .plan import rows_that_fit
 
 # The prices of each round, as powers of ten over the first. The last is beyond 1 / tolerance.
 _PRICES = {np.dtype("float64"): (0, 1, 2, 4, 7, 11), np.dtype("float32"): (0, 1, 2, 4, 6)}
+_NEAR = 1e-2  # the share of its size by which x is moved, to see how much f changes
 _GROUP_SIZES = 1, 16, 256, 4096  # to which the rows are padded outside `jit`
 _REVIEWED_ENTRIES = 2**22  # the most kinks that are looked at together
 
@@ -249,9 +250,12 @@ def _begin(rows: Rows, review: _Review) -> _Rounds:
         lifting, size = model.program.lifting, jnp.maximum(size, 1.0)
         terms = _terms(model, alpha, x, size)
         terms = jnp.where(jnp.isfinite(terms) & (terms > 0), terms, 1.0)
-        f, slope = jax.value_and_grad(lambda x: lifting.arguments(model.constants, x, alpha)[0][0])(x)
-        gain = jnp.nan_to_num(jnp.abs(slope), posinf=0) @ size
-        gain = jnp.where(gain > 0, gain, jnp.where(jnp.abs(f) > 0, jnp.abs(f), 1.0))
+        moves = np.random.default_rng(0).uniform(-_NEAR, _NEAR, (2, len(x))).astype(x.dtype) * size
+        limits = (bound[: len(x)] for bound in model.bounds(alpha))
+        near = jnp.clip(x + joined([0 * moves[:1], moves, -moves]), *limits)
+        f = jax.vmap(lambda x: lifting.arguments(model.constants, x, alpha)[0][0])(near)
+        gain = jnp.nan_to_num(jnp.abs(f - f[0]), posinf=0).max() / _NEAR
+        gain = jnp.where(gain > 0, gain, 1.0)
         x = lifting.tight(model.constants, x, alpha)
         y = jnp.zeros(model.layout.constraints, x.dtype)
         blank = Outcome.unsolved(Iterate(x, y, 0 * x, y > 0, 0 * x), Status.NONSMOOTH)
@@ -293,9 +297,10 @@ def _judged(rows: Rows, state: _Rounds, outcome: Outcome, order: Array, limits: 
     goes_on = was_open & is_loose & (status != Status.INFEASIBLE) & (status != Status.NONSMOOTH)
     # Gaps that no price closes show that the rows cannot hold with the kinks' true values.
     unfinished = jnp.where(is_last, Status.INFEASIBLE, Status.MAX_STEPS)
+    status = jnp.where(is_loose & (status == Status.UNBOUNDED), Status.NONSMOOTH, status)
     outcome = replace(
         outcome,
-        status=jnp.where(success & is_loose, unfinished, status).astype(status.dtype),
+        status=jnp.where(success & is_loose, unfinished, status).astype(jnp.int32),
         kind=jnp.where(is_loose, Kind.SINGULAR, outcome.kind),
         steps=state.outcome.steps + outcome.steps,
     )

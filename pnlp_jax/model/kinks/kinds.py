@@ -41,9 +41,9 @@ class Kind(abc.ABC):
     def distance(self, z: Array) -> Array:
         """From the kink."""
 
-    def piece(self, z: Array) -> Array:
-        """Something that differs on the two sides of the kink."""
-        return jnp.sign(z)
+    @abc.abstractmethod
+    def separates(self, z: Array, other: Array) -> Array:
+        """Whether the kink lies between them."""
 
     def is_zero(self, hidden: Array, negligible: Any) -> Array:
         """Those that the kink holds at zero. A value up to `negligible` may be rounding."""
@@ -78,6 +78,9 @@ class Split(Kind):
     def distance(self, z: Array) -> Array:
         return jnp.abs(z[..., 0])
 
+    def separates(self, z: Array, other: Array) -> Array:
+        return (z > 0) != (other > 0)
+
 
 class Top(Kind):
     """The largest argument, as a level t with ``t = z + s`` and slacks s.
@@ -108,8 +111,8 @@ class Top(Kind):
         is_first = jnp.arange(z.shape[-1]) == jnp.argmax(z, axis=-1, keepdims=True)
         return z.max(axis=-1) - jnp.where(is_first, -jnp.inf, z).max(axis=-1)
 
-    def piece(self, z: Array) -> Array:
-        return jnp.argmax(z, axis=-1)
+    def separates(self, z: Array, other: Array) -> Array:
+        return jnp.argmax(z, axis=-1) != jnp.argmax(other, axis=-1)
 
     def holds(self, is_zero: Any) -> Any:
         return is_zero[..., 1:].sum(axis=-1) > 1
@@ -144,6 +147,9 @@ class Cone(Kind):
 
     def distance(self, z: Array) -> Array:
         return jnp.sqrt(jnp.sum(z**2, axis=-1))
+
+    def separates(self, z: Array, other: Array) -> Array:
+        return 2 * jnp.sum(z * other, axis=-1) < self.distance(z) * self.distance(other)
 
     def is_zero(self, hidden: Array, negligible: Any) -> Array:
         return jnp.broadcast_to(self.value(hidden) <= negligible, hidden.shape)

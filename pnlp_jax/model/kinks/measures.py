@@ -1,7 +1,7 @@
 """Where a point lies with respect to the kinks and the jumps of its model."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,20 +66,29 @@ def matters(model: Model, touched: dict, x: Array, alpha: Array, holds: Array, n
     return ~jnp.all(jnp.abs(after - before) <= noise * jnp.abs(before))
 
 
-def choices(model: Model, x: Array, alpha: Array) -> dict[Key, Array]:
-    """Which of its smooth pieces each operation takes that is not lifted."""
+class Crossed(NamedTuple):
+    has_edge: Array  # at which an operation takes another formula
+    has_apex: Array  # of a norm, whose argument turns sharply
+
+
+def crossings(model: Model, alpha: Array, start: Array, end: Array) -> dict[Key, Array]:
+    """For each use that is not lifted, whether the way between two points crosses it."""
     lifting = model.program.lifting
 
-    def piece(kind: Kind, z: Array, _: Any) -> tuple[Array, Array]:
-        return as_written(kind, z)[0], kind.piece(z)
+    def records(x: Array) -> dict:
+        return lifting.run(Walk(lifting.others, as_written), model.constants, x, alpha)[1]
 
-    return lifting.run(Walk(lifting.others, piece), model.constants, x, alpha)[1]
+    return {
+        key: jnp.any(KINDS[key[2]].separates(*pair) if key[2] else pair[0] != pair[1])
+        for key, pair in jax.vmap(records)(jnp.stack([start, end])).items()
+    }
 
 
-def changes_piece(model: Model, alpha: Array, start: Array, end: Array) -> Array:
-    """Whether a kink or a jump that is not lifted lies between two points."""
-    both = jax.vmap(lambda x: choices(model, x, alpha))(jnp.stack([start, end]))
-    return jnp.any(flat({key: jnp.any(pair[0] != pair[1]) for key, pair in both.items()}))
+def between(model: Model, alpha: Array, start: Array, end: Array) -> Crossed:
+    found = crossings(model, alpha, start, end)
+    cones = {key: flag for key, flag in found.items() if key[2] == "cone"}
+    edges = {key: flag for key, flag in found.items() if key not in cones}
+    return Crossed(jnp.any(flat(edges)), jnp.any(flat(cones)))
 
 
 def with_exact_zeros(model: Model, x: Array, alpha: Array, eps: float) -> Array:
