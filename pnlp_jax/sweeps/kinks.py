@@ -1,14 +1,11 @@
 """Solve again, with all kinks lifted, the rows that failed or that ended on a kink as written.
 
-So a model pays for its kinks only where they act. The lifted problem puts a price on each gap, and
-each round raises the prices of the gaps that stayed open: see `model/kinks/lifting.py`.
+So a model pays for its kinks only where they act.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,22 +19,18 @@ from ..core.classification import Kind
 from ..core.points import Solution
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..local.active_set import Iterate, Outcome
+from ..linalg.matrices import largest
+from ..local.active_set import Iterate, Outcome, violation
 from ..local.minimise import Limits
 from ..local.sensitivity import with_arrays_only, without_derivatives
 from ..model.kinks import measures
-from ..model.kinks.lifting import as_written, flat
+from ..model.kinks.lifting import flat
 from ..model.kinks.models import with_all_lifted, with_prices
-from ..model.kinks.walk import Walk
 from ..model.model import Model
 from ..model.rows import Rows
-from .chunk import solve_chunk
-from .neighbours import inverse
 from .plan import rows_that_fit
+from .pricing import Start, close_gaps
 
-# The prices of each round, as powers of ten over the first. The last is beyond 1 / tolerance.
-_PRICES = {np.dtype("float64"): (0, 1, 2, 4, 7, 11), np.dtype("float32"): (0, 1, 2, 4, 6)}
-_NEAR = 1e-2  # the share of its size by which x is moved, to see how much f changes
 _GROUP_SIZES = 1, 16, 256, 4096  # to which the rows are padded outside `jit`
 _REVIEWED_ENTRIES = 2**22  # the most kinks that are looked at together
 
@@ -66,9 +59,7 @@ def _is_doubtful(model: Model, first: Solution) -> bool:
 class _Review(NamedTuple):
     is_open: Array  # the first run has not settled the row
     is_wrong: Array  # though it reported success
-    steps_left: Array  # 0 if there is to be no second run
-    start: Array  # of that, without hidden variables
-    size: Array
+    start: Start  # of the second run
 
 
 @kernel
@@ -79,8 +70,11 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
         x0, alpha, found = row
         x0, x = x0[: lifting.own_variables], layout.u.pack(found.u, model.dtype)
         x = model.with_least_slacks(x, alpha)[: lifting.own_variables]
-        is_lost = ~jnp.isfinite(x).all() | (found.status == Status.UNBOUNDED)
-        x, success = jnp.where(is_lost, x0, x), found.status == Status.SUCCESS
+        success = found.status == Status.SUCCESS
+        (f, c), c0 = (lifting.true_values(model.constants, x, alpha), lifting.true_values(model.constants, x0, alpha)[1])
+        before, after = (largest(violation(layout.is_equality[: len(c)], v)) for v in (c0, c))
+        has_gained = jnp.isfinite(f) & (after <= before + tolerances.short_step * largest(c0))
+        x = jnp.where(success | (has_gained & (found.status != Status.UNBOUNDED)), x, x0)
         size, is_wrong = _size(x, x0), jnp.array(False)
         if lifting.other_uses:
             touched = measures.touching(model, lifting.others, x, size, alpha, tolerances.residual)
@@ -89,11 +83,11 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
             is_wrong &= measures.matters(model, touched, x, alpha, holds, tolerances.amplified_noise)
         is_smoothed = False if model.smoothing is None else model.smoothing > 0
         if model.smoothing is not None:  # it lifts kinks of g, whose weights may be negative
-            g = lifting.run(Walk([], as_written), model.constants, x, alpha)[0][1]
-            is_wrong |= success & is_smoothed & jnp.any(g[: layout.inequalities] > 0)
+            is_wrong |= success & is_smoothed & jnp.any(c[: layout.inequalities] > 0)
         steps_left = jnp.where(is_smoothed, 0, jnp.maximum(limits.max_steps - found.steps, 0))
         has_failed = ~success & (found.status != Status.INTERRUPTED) & (steps_left > 0)
-        return _Review(is_wrong | has_failed, is_wrong, steps_left, x, size)
+        is_open = is_wrong | has_failed
+        return _Review(is_open, is_wrong, Start(x, size, steps_left * is_open))
 
     if alphas.ndim == 1:
         return of_row((guess, alphas, first))
@@ -173,7 +167,7 @@ def _merged(
     def kinks(x: Array, size: Array, alpha: Array) -> Array:
         return flat(measures.touching(model, sites, x, size, alpha, tolerance)) > 0
 
-    fixed = jax.lax.stop_gradient((outcome.point.x, review.size, alphas))
+    fixed = jax.lax.stop_gradient((outcome.point.x, review.start.size, alphas))
     held = (kinks if index is None else jax.vmap(kinks))(*fixed)
     second, ran = replace(second, alpha=None, layout=first.layout, kinks=held), outcome.steps > 0
     if index is not None:
@@ -202,115 +196,6 @@ def _search_one(lifted: Model, alpha: Array, review: _Review, limits: Limits) ->
     return _taken(_search(False, lifted, *_taken((alpha, review), None), limits), 0)
 
 
-class _Rounds(NamedTuple):
-    """With the rows first."""
-
-    first_x: Array
-    first_prices: Array
-    terms: Array  # of each kink's argument
-    x: Array  # from which the next round starts
-    prices: Array
-    steps_left: Array  # 0 once the row is settled
-    outcome: Outcome
-    done: Array
-    goes_on: Array
-
-
 def _search(differs: Any, lifted: Model, alphas: Array, review: _Review, limits: Limits) -> Outcome:
-    """`differs` marks the arrays of the model that have rows. A row that is not open takes no step."""
-    rows = Rows.of(lifted, alphas, differs)
-
-    def one_round(state: _Rounds) -> _Rounds:
-        order, wanted, own, guesses, own_limits = _next_round(rows, state, limits)
-        outcome = solve_chunk(own, guesses, wanted, own_limits, related=False)
-        return _judged(rows, state, outcome, order, limits)
-
-    return control.repeat(lambda state: state.goes_on, one_round, _begin(rows, review)).outcome
-
-
-def _for_each(rows: Rows, function: Callable[..., Any], *arguments: Any) -> Any:
-    """``function(model, alpha, ...)`` in each row."""
-
-    def of_row(own: Any, *arguments: Any) -> Any:
-        return function(eqx.combine(rows.shared.model, own.model), own.alpha, *arguments)
-
-    return jax.vmap(of_row)(rows.own, *arguments)
-
-
-def _terms(model: Model, alpha: Array, x: Array, size: Array) -> Array:
-    walk = Walk(model.program.lifting.lifted, as_written, with_trees=True)
-    z, changes = measures.with_terms(model, walk, x, size, alpha)
-    return flat(jax.tree.map(lambda z, change: jnp.abs(z).max(axis=-1) + change, z, changes))
-
-
-@kernel
-def _begin(rows: Rows, review: _Review) -> _Rounds:
-    def of_row(model: Model, alpha: Array, x: Array, size: Array) -> tuple:
-        """A gap as wide as its argument's terms costs its share of what f can gain."""
-        lifting, size = model.program.lifting, jnp.maximum(size, 1.0)
-        terms = _terms(model, alpha, x, size)
-        terms = jnp.where(jnp.isfinite(terms) & (terms > 0), terms, 1.0)
-        moves = np.random.default_rng(0).uniform(-_NEAR, _NEAR, (2, len(x))).astype(x.dtype) * size
-        limits = (bound[: len(x)] for bound in model.bounds(alpha))
-        near = jnp.clip(x + joined([0 * moves[:1], moves, -moves]), *limits)
-        f = jax.vmap(lambda x: lifting.arguments(model.constants, x, alpha)[0][0])(near)
-        gain = jnp.nan_to_num(jnp.abs(f - f[0]), posinf=0).max() / _NEAR
-        gain = jnp.where(gain > 0, gain, 1.0)
-        x = lifting.tight(model.constants, x, alpha)
-        y = jnp.zeros(model.layout.constraints, x.dtype)
-        blank = Outcome.unsolved(Iterate(x, y, 0 * x, y > 0, 0 * x), Status.NONSMOOTH)
-        return x, gain / np.sqrt(len(terms)).item() / terms / terms, terms, blank
-
-    x, prices, terms, blank = _for_each(rows, of_row, review.start, review.size)
-    steps_left = (review.steps_left * review.is_open).astype(jnp.int32)
-    return _Rounds(x, prices, terms, x, prices, steps_left, blank, jnp.int32(0), steps_left.any())
-
-
-@kernel
-def _next_round(rows: Rows, state: _Rounds, limits: Limits) -> tuple:
-    """The open rows come first."""
-    is_open = state.steps_left > 0
-    order = jnp.argsort(~is_open).astype(jnp.int32)
-    own = take(rows.own._replace(model=with_prices(rows.own.model, state.prices)), order)
-    shared = rows.shared._replace(model=with_prices(rows.shared.model, None))
-    limits = limits._replace(max_steps=state.steps_left.max())
-    return order, is_open.sum(), Rows(shared, own), state.x[order], limits
-
-
-@kernel
-def _judged(rows: Rows, state: _Rounds, outcome: Outcome, order: Array, limits: Limits) -> _Rounds:
-    outcome, tolerances = take(outcome, inverse(order)), Tolerances.of(state.x.dtype)
-    ladder = 10.0 ** np.array(_PRICES[state.x.dtype], state.x.dtype)
-    is_last = state.done + 1 == len(ladder)
-
-    def open_gaps(model: Model, alpha: Array, x: Array, first_terms: Array) -> Array:
-        """Where bounds or rows hold a point on a concave kink, a gap only falls as its price rises."""
-        lifting = model.program.lifting
-        excess = lifting.each_kink(lambda kind, own: kind.excess(own), lifting.hidden(x))
-        floor = jnp.where(is_last, limits.tol, tolerances.lightest) * first_terms
-        return ~(excess <= tolerances.noise * _terms(model, alpha, x, jnp.abs(x)) + floor)
-
-    gaps = _for_each(rows, open_gaps, outcome.point.x, state.terms)
-    was_open, is_loose = state.steps_left > 0, gaps.any(axis=1)
-    success, status = outcome.status == Status.SUCCESS, outcome.status
-    steps_left = jnp.maximum(state.steps_left - outcome.steps, 0)
-    goes_on = was_open & is_loose & (status != Status.INFEASIBLE) & (status != Status.NONSMOOTH)
-    # Gaps that no price closes show that the rows cannot hold with the kinks' true values.
-    unfinished = jnp.where(is_last, Status.INFEASIBLE, Status.MAX_STEPS)
-    status = jnp.where(is_loose & (status == Status.UNBOUNDED), Status.NONSMOOTH, status)
-    outcome = replace(
-        outcome,
-        status=jnp.where(success & is_loose, unfinished, status).astype(jnp.int32),
-        kind=jnp.where(is_loose, Kind.SINGULAR, outcome.kind),
-        steps=state.outcome.steps + outcome.steps,
-    )
-    steps_left *= goes_on & ~is_last
-    dearer = state.first_prices * jnp.asarray(ladder)[jnp.minimum(state.done + 1, len(ladder) - 1)]
-    return state._replace(
-        x=_chosen(success, outcome.point.x, state.first_x),
-        prices=jnp.where(gaps | ~success[:, None], dearer, state.prices),
-        steps_left=steps_left,
-        outcome=_chosen(was_open, outcome, state.outcome),
-        done=state.done + 1,
-        goes_on=steps_left.any(),
-    )
+    """`differs` marks the arrays of the model that have rows."""
+    return close_gaps(Rows.of(lifted, alphas, differs), review.start, limits)

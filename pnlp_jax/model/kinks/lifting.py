@@ -55,6 +55,22 @@ class Lifting:
         sites = tuple((site.path, site.hurts, site.is_direct) for site in self.sites)
         return sites, tuple(site.path for site in self.lifted), self.is_priced
 
+    @functools.cached_property
+    def is_split(self) -> np.ndarray:
+        """For each kink."""
+        counts = [math.prod(shape[:-1]) for shape in self.uses.values()]
+        return np.repeat([key[2] == "split" for key in self.uses], counts)
+
+    @functools.cached_property
+    def parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each variable: 1 or -1 if it is the positive or negative part of a split, else 0.
+        And to which kink it belongs."""
+        counts = [math.prod(shape[:-1]) for shape in self.uses.values()]
+        widths = np.repeat([shape[-1] + 1 for shape in self.uses.values()], counts)
+        kink = np.repeat(np.arange(self.count), widths)
+        part = np.where(np.diff(kink, prepend=-1), 1, -1) * self.is_split[kink]
+        return np.pad(part, (self.own_variables, 0)), np.pad(kink, (self.own_variables, 0))
+
     def _shapes_of(self, sites: Sequence[Site], with_trees: bool = False) -> dict[Key, tuple]:
         """Those of the arguments in each use."""
         walk = Walk([site for site in sites if site.form], as_written, with_trees=with_trees)
@@ -81,6 +97,9 @@ class Lifting:
         own = self.plain_constants(constants)
         with full_precision():
             return walk(self.plain, [*own, x[: self.own_variables], alpha], given or {})
+
+    def true_values(self, constants: Sequence, x: Array, alpha: Array) -> list:
+        return self.run(Walk([], as_written), constants, x, alpha)[0]
 
     def arguments(self, constants: Sequence, x: Array, alpha: Array) -> tuple[list, dict]:
         """The true f and c, and the true arguments of each use."""

@@ -16,6 +16,7 @@ from .sites import Site
 from .walk import Key, Walk
 
 _DIRECTIONS = 2  # random ones, along which the size of an argument's terms is estimated
+_SAMPLES = 5  # points at which two functions are compared
 _LOOSENING = 1e-2  # of a kink's value, as a share of its argument's terms: see `matters`
 
 
@@ -31,6 +32,37 @@ def with_terms(model: Model, walk: Walk, x: Array, size: Array, alpha: Array) ->
     x, moves = x[: shape[1]], shares * size[: shape[1]]
     z, changes = jax.vmap(lambda move: jax.jvp(arguments, (x,), (move,)), out_axes=(None, 0))(moves)
     return z, jax.tree.map(lambda dz: jnp.abs(jnp.nan_to_num(dz, posinf=0)).max((0, -1)), changes)
+
+
+def terms_of(model: Model, alpha: Array, x: Array, size: Array) -> Array:
+    """The scale of each kink's argument, in a model with all of them lifted."""
+    walk = Walk(model.program.lifting.lifted, as_written, with_trees=True)
+    z, changes = with_terms(model, walk, x, size, alpha)
+    return flat(jax.tree.map(lambda z, change: jnp.abs(z).max(axis=-1) + change, z, changes))
+
+
+def implied_sides(model: Model, alpha: Array, x: Array, size: Array) -> Array:
+    """For each lifted kink, the sign that its argument has at all feasible points, or else 0.
+
+    That is known where the argument is a multiple of a constraint, as at the end of a table. Two
+    functions whose values at a few random points are in proportion are so everywhere.
+    """
+    lifting = model.program.lifting
+    points = x + np.random.default_rng(0).uniform(-0.1, 0.1, (_SAMPLES, len(x))).astype(x.dtype) * size
+    (_, c), uses = jax.vmap(lambda x: lifting.arguments(model.constants, x, alpha))(points)
+    z = jax.vmap(lambda uses: lifting.each_kink(lambda _, z: z[..., 0], uses))(uses).astype(x.dtype)
+    lower, upper = (bound[: len(x)] for bound in model.bounds(alpha))
+    limits = joined([c, lower - points, points - upper], axis=1)
+
+    def shape(values: Array) -> Array:
+        return jnp.nan_to_num(values * jnp.sign(values[0]) / jnp.abs(values).sum(axis=0), nan=2.0)
+
+    own, known = shape(z), shape(limits)
+    order = jnp.argsort(known[0])
+    spread = jnp.finfo(x.dtype).eps ** 0.5 * jnp.ptp(own, axis=0)
+    nearest = order[jnp.minimum(jnp.searchsorted(known[0, order], own[0] - spread), len(order) - 1)]
+    matches = jnp.all(jnp.abs(own - known[:, nearest]) < spread, axis=0) & lifting.is_split
+    return jnp.where(matches, -jnp.sign(z[0] * limits[0, nearest]), 0).astype(jnp.int32)
 
 
 def touching(
