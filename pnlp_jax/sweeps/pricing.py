@@ -30,7 +30,9 @@ from ..model.rows import Rows
 from .chunk import solve_chunk
 from .neighbours import inverse
 
-_PRICES = 0, 1, 2, 4, 7  # of the rounds, as powers of ten over the first
+_FIRST_PRICE = float(__import__("os").environ.get("KAPPA",10))  # over what `_measured` estimates
+_RISES = 10.0, 1e3  # the least and the most by which the price of an open gap rises in a round
+_DEAREST = 0.4  # a price rises to at most the first over this power of eps
 _MOST_UNDECIDED = 5  # kinks, of which all choices of sides are tried
 _NEAR = 1e-2  # the share of its size by which x is moved, to see how much f changes
 
@@ -54,7 +56,6 @@ class _Row(NamedTuple):
     kinks: _Kinks
     x: Array  # from which the next round starts
     prices: Array
-    rung: Array  # of `_PRICES`
     undecided: Array  # the kinks whose sides are being tried
     choice: Array  # of those, as bits
     f: Array  # at the point for which they are tried
@@ -91,7 +92,7 @@ def _begin(rows: Rows, starts: Start) -> tuple[Array, _Row]:
         y = jnp.zeros(model.layout.constraints, x.dtype)
         blank = Outcome.unsolved(Iterate(x, y, 0 * x, y > 0, 0 * x), Status.NONSMOOTH)
         none, steps = jnp.zeros(len(kinks.price), bool), start.steps.astype(jnp.int32)
-        return _Row(x, kinks, x, kinks.price, zero, none, zero, blank.f, steps, blank)
+        return _Row(x, kinks, x, kinks.price, none, zero, blank.f, steps, blank)
 
     return starts.steps.any(), _for_each(rows, of_row, starts)
 
@@ -106,7 +107,7 @@ def _measured(model: Model, alpha: Array, x: Array, size: Array) -> _Kinks:
     near = jnp.clip(x + joined([0 * moves[:1], moves, -moves]), *bounds)
     f = jax.vmap(lambda x: _true_f(model, alpha, x))(near)
     gain = jnp.nan_to_num(jnp.abs(f - f[0]), posinf=0).max() / _NEAR
-    share = jnp.where(gain > 0, gain, 1.0) / len(terms) ** 0.5
+    share = _FIRST_PRICE * jnp.where(gain > 0, gain, 1.0) / len(terms) ** 0.5
     return _Kinks(share / terms / terms, terms, implied_sides(model, alpha, x, size))
 
 
@@ -159,15 +160,19 @@ def _judged(model: Model, alpha: Array, row: _Row) -> _Row:
     f = _true_f(model, alpha, x)
     accuracy = jnp.where(row.choice == 0, tolerances.short_step, tolerances.residual)
     doubt = accuracy * (jnp.abs(f) + jnp.max(row.kinks.price * row.kinks.terms**2))
-    priced = _after_pricing(row, gaps, gaps & lifting.is_split, is_near)._replace(f=f)
+    # A price closes its gap once it has risen by the ratio of the kink's value to its argument.
+    _, arguments = lifting.arguments(model.constants, x, alpha)
+    rise = _RISES[0] * (1 + 2 * excess / lifting.each_kink(lambda kind, z: kind.distance(z), arguments))
+    rise = jnp.where(row.outcome.status == Status.SUCCESS, jnp.where(gaps, rise, 1.0), _RISES[0] ** 2)
+    dearest = row.kinks.price / tolerances.eps**_DEAREST
+    prices = jnp.minimum(row.prices * jnp.fmin(rise, _RISES[1]), dearest)
+    priced = _after_pricing(row, gaps, gaps & lifting.is_split, is_near, prices)._replace(f=f)
     return select(row.undecided.any(), _after_choice(row, gaps.any(), f, doubt), priced)
 
 
-def _after_pricing(row: _Row, gaps: Array, two_sided: Array, is_near: Array) -> _Row:
+def _after_pricing(row: _Row, gaps: Array, two_sided: Array, is_near: Array, prices: Array) -> _Row:
     status, is_loose = row.outcome.status, gaps.any()
-    success, is_last = status == Status.SUCCESS, row.rung + 1 == len(_PRICES)
-    rung = jnp.minimum(row.rung + 1, len(_PRICES) - 1)
-    dearer = row.kinks.price * 10 ** jnp.array(_PRICES, row.prices.dtype)[rung]
+    success, is_last = status == Status.SUCCESS, jnp.all(prices == row.prices)
     tries_sides = is_last & success & is_near & jnp.all(gaps == two_sided)
     tries_sides &= gaps.sum() <= _MOST_UNDECIDED
     is_hopeless = (status == Status.INFEASIBLE) | (status == Status.NONSMOOTH)
@@ -175,8 +180,7 @@ def _after_pricing(row: _Row, gaps: Array, two_sided: Array, is_near: Array) -> 
     verdict = jnp.where(success & is_last & ~is_near, Status.INFEASIBLE, Status.NONSMOOTH)
     row = row._replace(
         x=jnp.where(success, row.outcome.point.x, row.first_x),
-        prices=jnp.where(gaps | ~success, dearer, row.prices),
-        rung=rung,
+        prices=prices,
         undecided=gaps & tries_sides,
         choice=jnp.int32(0),
     )

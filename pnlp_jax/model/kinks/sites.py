@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from ...backend import jaxprs
+from ...backend.trees import is_traced
 from ..degrees import LINEAR, PRODUCTS
 from .forms import Form, Reader
 
@@ -42,6 +43,7 @@ class _Fact(NamedTuple):
     """Of an array. The last three are sets of sites, as bits."""
 
     moves: bool = False
+    is_guessed: bool = False  # its sign
     sign: Any = 1  # of what does not move: 0 if mixed. The numbers of a program have one each
     rises: int = 0  # it may rise as their hidden values loosen
     falls: int = 0
@@ -60,9 +62,9 @@ class _Fact(NamedTuple):
 
 
 def _merged(facts: Iterable[_Fact]) -> _Fact:
-    moves, signs, *sets = zip(*facts, strict=True)
+    moves, guessed, signs, *sets = zip(*facts, strict=True)
     unions = (functools.reduce(operator.or_, bits) for bits in sets)
-    return _Fact(any(moves), signs[0] if len(set(signs)) == 1 else 0, *unions)
+    return _Fact(any(moves), any(guessed), signs[0] if len(set(signs)) == 1 else 0, *unions)
 
 
 def _sign_of(value: Any) -> int:
@@ -90,8 +92,8 @@ def find_sites(jaxpr: Jaxpr, constants: Sequence[Any], equalities: int) -> list[
     if not jaxprs.contains(jaxpr, _CANDIDATES | set(SWITCHES)):
         return []
     *arrays, numbers = constants
-    inputs = [_Fact(sign=_sign_of(array)) for array in arrays]
-    inputs += [_Fact(sign=tuple(map(_sign_of, numbers))), _Fact(moves=True), _Fact()]
+    inputs = [_Fact(False, is_traced(array), _sign_of(array)) for array in arrays]
+    inputs += [_Fact(sign=tuple(map(_sign_of, numbers))), _Fact(moves=True), _Fact(is_guessed=True)]
     analysis = _Analysis()
     read = analysis.facts(jaxpr, inputs, ())
     f, c = map(read, jaxpr.outvars)
@@ -138,7 +140,7 @@ class _Analysis:
     def _after(self, reader: Reader, equation: JaxprEqn, read: Callable, path: Path) -> Any:
         name, given = equation.primitive.name, list(map(read, equation.invars))
         if not any(fact.moves for fact in given):
-            return _Fact(sign=_sign_after(equation, given))
+            return _Fact(False, any(fact.is_guessed for fact in given), _sign_after(equation, given))
         if name == "stop_gradient":
             return _Fact(moves=True)
         if form := reader.form_of(equation):
@@ -167,18 +169,19 @@ class _Analysis:
         bit, fact = self._bit(path, form.name, form), fact.times(form.rises)
         if not form.name:
             return fact._replace(rises=fact.rises | bit)
-        return _merged([fact._replace(bends=fact.sites), _Fact(True, 0, bit).times(form.bend)])
+        return _merged([fact._replace(bends=fact.sites), _Fact(True, rises=bit).times(form.bend)])
 
     def _after_switch(self, name: str, fact: _Fact, path: Path) -> _Fact:
         sites = fact.sites | self._bit(path, name, None)
-        return _Fact(True, 0, sites, sites, sites)
+        return _Fact(True, rises=sites, falls=sites, bends=sites)
 
 
 def _after_linear(equation: JaxprEqn, given: list[_Fact]) -> _Fact | None:
     """None unless the operation is linear in what moves."""
     name, moving = equation.primitive.name, [fact for fact in given if fact.moves]
     if name in PRODUCTS or (name == "div" and not given[1].moves):
-        factors = [fact.sign for fact in given if not fact.moves]
+        is_layer = name not in ("mul", "div")  # the weights of a network have both signs
+        factors = [fact.sign * (not (is_layer and fact.is_guessed)) for fact in given if not fact.moves]
         return moving[0].times(int(np.prod(factors))) if len(moving) == 1 else None
     pairs = zip(given, equation.invars, strict=True)
     if name not in LINEAR or any(fact.moves and not jaxprs.is_floating(v) for fact, v in pairs):
