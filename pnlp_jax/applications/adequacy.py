@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
@@ -13,7 +14,7 @@ from ..backend.strictness import lenient
 from ..backend.trees import refuse_complex, refuse_masked, replace, take
 from ..continuation.start import require_concrete
 from ..core.classification import Kind
-from ..core.points import Points, describe_active
+from ..core.points import Points, describe_active, working_set
 from ..core.status import Status
 from ..fileformat.codec import Detached
 from ..manifold.atlas import atlas as build_atlas
@@ -54,7 +55,7 @@ class _UnmappedRegion:
 
     def __init__(self, known: Region, mapped: Callable[[], Region]):
         self.active, self.kind, self.feasible = known.active, known.kind, known.feasible
-        self.layout, self._mapped = known.layout, mapped
+        self.layout, self.kinks, self._mapped = known.layout, known.kinks, mapped
 
     @property
     def volume(self) -> float:
@@ -65,7 +66,7 @@ class _UnmappedRegion:
 
 
 def _in_words(region: Region | _UnmappedRegion) -> str:
-    active = describe_active(region.layout, region.active)
+    active = describe_active(region.layout, working_set(region))
     return f"{Kind(region.kind).name.lower()}, active: {active}"
 
 
@@ -227,7 +228,8 @@ def adequacy(
 
     point = as_points(system, [start])[0]
     hints = np.zeros((0, centre.size)), np.zeros((0, len(start.w)))
-    region = Region(np.asarray(point.active), Kind(int(point.kind)), np.nan, True, point.layout)
+    active, kinks = jax.device_get((point.active, point.kinks))
+    region = Region(active, Kind(int(point.kind)), np.nan, True, point.layout, kinks=kinks)
     if mapped is not None:
         home = _region_of(mapped, point)
         region, hints = mapped.regions[home], _hints(mapped, home, frame)
@@ -282,7 +284,7 @@ def _region_of(mapped: Atlas, point: Points) -> int:
     gaps += np.max(
         np.abs(np.reshape(nodes.alpha, (len(nodes), -1)) - alpha) / system.alpha_scale, axis=1
     )
-    active = np.asarray(point.active)
-    misfit = np.array([np.sum(r.active != active) + (r.volume == 0) for r in mapped.regions])
+    held = working_set(point)
+    misfit = np.array([np.sum(working_set(r) != held) + (r.volume == 0) for r in mapped.regions])
     order = np.lexsort((gaps[mapped.simplices].mean(axis=1), misfit[mapped.simplex_regions]))
     return int(mapped.simplex_regions[order[0]])

@@ -120,7 +120,7 @@ class Points(eqx.Module):
         return [
             f"f = {float(self.f):.8g}, residual {float(self.residual):.1e}",
             shorten(entries),
-            f"active: {describe_active(self.layout, self.active)}",
+            f"active: {describe_active(self.layout, working_set(self))}",
         ]
 
 
@@ -155,8 +155,14 @@ class Solution(Points):
     def message(self) -> str:
         """A line for each status that occurs, with what happened and what to try."""
         return "\n".join(
-            f"{Status(code).name}: {Status(code).advice}" for code in np.unique(self.status)
+            f"{Status(code).name}: {self._advice(code)}" for code in np.unique(self.status)
         )
+
+    def _advice(self, code: int) -> str:
+        names = self.layout.switches or [group.name for group in self.layout.kinks]
+        if code != Status.NONSMOOTH or not names:
+            return Status(code).advice
+        return f"{Status(code).advice} Look at: {shorten(list(names))}."
 
     __repr__ = Points.__repr__
 
@@ -170,7 +176,7 @@ class Solution(Points):
     def _details(self) -> list[str]:
         success = np.asarray(self.success)
         lines = _describe_batch(self, success) if success.ndim else super()._details()
-        lines += [Status(code).advice for code in np.unique(self.status) if code]
+        lines += [self._advice(code) for code in np.unique(self.status) if code]
         failed = ~success & (np.asarray(self.status) != Status.INTERRUPTED)
         if success.ndim and failed.any():
             row = ", ".join(map(str, np.argwhere(failed)[0]))
@@ -230,9 +236,20 @@ def bound_labels(variables: list[str]) -> list[str]:
     return [f"{name} at {side}" for side in ("lower", "upper") for name in variables]
 
 
-def describe_active(layout: Layout, active: Any) -> str:
-    labels = inequality_labels(layout)
-    return shorten([labels[j] for j in np.flatnonzero(active)]) or "none"
+def working_set(holder: Any) -> np.ndarray:
+    """The `active` of some points or of a region, and then their `kinks`."""
+    parts = (holder.active,) if holder.kinks is None else (holder.active, holder.kinks)
+    return np.concatenate(parts, axis=-1)
+
+
+def working_set_labels(layout: Layout) -> list[str]:
+    return inequality_labels(layout) + [f"kink of {label}" for label in layout.kink_labels]
+
+
+def describe_active(layout: Layout, held: Any) -> str:
+    """`held` is a `working_set`."""
+    labels = working_set_labels(layout)
+    return shorten([labels[j] for j in np.flatnonzero(held)]) or "none"
 
 
 def shorten(entries: list[str], most: int = 6) -> str:
@@ -254,7 +271,7 @@ def _describe_batch(points: Points, shown: np.ndarray) -> list[str]:
     if not shown.any():
         return []
     f, residual = np.asarray(points.f)[shown], np.asarray(points.residual)[shown]
-    active_sets = len({row.tobytes() for row in np.asarray(points.active)[shown]})
+    active_sets = len({row.tobytes() for row in working_set(points)[shown]})
     return [
         f"f from {f.min():.6g} to {f.max():.6g}",
         f"{_counted(active_sets, 'active set')}, worst residual {residual.max():.1e}",

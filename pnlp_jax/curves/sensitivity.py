@@ -127,7 +127,7 @@ def _locate(model: Model, point: SingularPoints | Located) -> Located:
     status = jnp.where(
         found, jnp.where(feasible, Status.SUCCESS, Status.INFEASIBLE), Status.STALLED
     )
-    fields["active"] = point.active
+    fields |= {"active": point.active, "kinks": point.kinks}
     return Located(
         **fields,
         f=model.values(x, alpha)[0],

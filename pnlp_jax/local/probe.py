@@ -87,9 +87,10 @@ def probe(
         first = x, _Trial(jnp.zeros_like(f), x, jnp.array(False))
         return jax.lax.fori_loop(0, len(_DESCENDS), newton_step, first)[1]
 
-    starts = np.random.default_rng(0).normal(size=(len(_INVERSE_ITERATIONS), size.size))
+    random = np.random.default_rng(0).normal(size=(len(_INVERSE_ITERATIONS), size.size))
     # Where f is flat, nothing tells a large variable from a distant origin. So both are tried.
-    starts = jnp.where(np.arange(len(starts))[:, None] % 2, scales.start_size / size, 1) * starts.astype(f.dtype)
+    shares = jnp.where(np.arange(len(random))[:, None] % 2, scales.start_size / size, 1)
+    starts = shares * random.astype(f.dtype)
     directions, _, normals = jax.vmap(
         lambda start, steps: softest_mode(factor, metric, start, len(point.y), size, steps)
     )(starts / jnp.sqrt(metric), jnp.asarray(_INVERSE_ITERATIONS))

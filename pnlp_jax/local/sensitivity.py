@@ -92,7 +92,9 @@ def to_solution(model: Model, alphas: Array, outcome: Outcome) -> Solution:
     )
     live_alphas = jnp.where(success[:, None], alphas, jax.lax.stop_gradient(alphas))
     x, y, z, f = _implicit((live, live_alphas), point, outcome.f, success)
-    if live.smoothing is not None and live.layout.slacks + live.layout.hidden:  # the barrier keeps them too large
+    if (
+        live.smoothing is not None and live.layout.slacks + live.layout.hidden
+    ):  # the barrier keeps them too large
         good = jnp.where(success, jnp.arange(len(f)), jnp.argmax(success))
         least = jax.vmap(lambda x, alpha: live.values(live.with_least_slacks(x, alpha), alpha)[0])
         f = jnp.where(success, least(x[good], live_alphas[good]), f)

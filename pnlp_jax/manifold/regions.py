@@ -1,5 +1,6 @@
 """Regions, the boundaries between them, and what could not be resolved."""
 
+import dataclasses
 import enum
 
 import equinox as eqx
@@ -7,8 +8,8 @@ import numpy as np
 
 from ..continuation.branch import End
 from ..core.classification import Kind
-from ..core.points import describe_active
-from ..model.layout import Layout
+from ..core.points import describe_active, working_set
+from ..model.layout import LATER, Layout
 from .complex import Complex
 from .facets import Facets, row_groups
 from .front import Front
@@ -63,6 +64,7 @@ class Region(eqx.Module):
         volume: Its volume in the space of the parameters.
         feasible: Whether its points satisfy all constraints. False only with ``keep="all"``.
         layout: The shapes and names of the problem's variables and constraints.
+        kinks: Which kinks hold, as in `Points`.
 
     Example:
         >>> problem = pn.Problem(lambda u, a: jnp.sum((u - a) ** 2), upper=0.0)
@@ -76,10 +78,11 @@ class Region(eqx.Module):
     volume: float
     feasible: bool
     layout: Layout = eqx.field(static=True)
+    kinks: np.ndarray | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     def __repr__(self) -> str:
         kind = Kind(self.kind).name.lower() + ", infeasible" * (not self.feasible)
-        active = describe_active(self.layout, self.active)
+        active = describe_active(self.layout, working_set(self))
         return f"Region({kind}, volume {self.volume:.6g}, active: {active})"
 
 
@@ -140,6 +143,7 @@ def regions_of(front: Front, mesh: Complex) -> tuple[Region, ...]:
             float(volume),
             bool(feasible),
             layout,
+            kinks=layout.held_kinks(held[rows : rows + layout.variables]),
         )
         for held, kind, volume, feasible in zip(
             mesh.region_held, mesh.region_kind, volumes, mesh.region_feasible, strict=True

@@ -83,7 +83,9 @@ def _count_rows(alphas: PyTree) -> int:
     return shapes[0][0]
 
 
-def _cached_model(problem: Problem, u: Packing, alpha: Packing, flat: tuple[Array, Array], lifts: Choice | None) -> Model:
+def _cached_model(
+    problem: Problem, u: Packing, alpha: Packing, flat: tuple[Array, Array], lifts: Choice | None
+) -> Model:
     """`flat` holds the guess and the parameters, near which a new model is checked."""
     dtype, batched = flat[0].dtype, flat[1].ndim > 1
     # A softened problem's slacks may make it large enough, and their number is not known yet.

@@ -63,7 +63,9 @@ class Layout:
             parts.append(xp.zeros((*batch, group.count), bool))
             if group.is_lifted:
                 own = is_zero[..., start : (start := start + group.count * (group.width + 1))]
-                parts[-1] = KINDS[group.kind].holds(own.reshape(*batch, group.count, group.width + 1))
+                parts[-1] = KINDS[group.kind].holds(
+                    own.reshape(*batch, group.count, group.width + 1)
+                )
         return xp.concatenate(parts, axis=-1) if parts else None
 
     @property

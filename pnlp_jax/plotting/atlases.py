@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.classification import Kind
-from ..core.points import Points, describe_active
+from ..core.points import Points, describe_active, working_set
 from ..manifold.regions import Meaning
 from ..manifold.result import Atlas
 from ..manifold.switches import staircases
@@ -158,7 +158,7 @@ def _colour_regions(atlas: Atlas, labels: np.ndarray) -> tuple[np.ndarray, list]
     def name(k: int) -> str:
         region = atlas.regions[k]
         kind = Kind(region.kind).name.lower() + ", infeasible" * (not region.feasible)
-        return f"{kind}, active: {describe_active(region.layout, region.active)}"
+        return f"{kind}, active: {describe_active(region.layout, working_set(region))}"
 
     return colours, region_entries(largest_first[np.isin(largest_first, labels)], colours, name)
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.points import Solution, describe_active
+from ..core.points import Solution, describe_active, working_set
 from ..core.status import Status
 from .parts import (
     LEGEND_BESIDE,
@@ -96,7 +96,7 @@ def _draw_lines(ax: "Axes", solution: Solution, t: np.ndarray, series: dict) -> 
     lines = [ax.plot(t[order], y[order], ".-", ms=2, label=name)[0] for name, y in series.items()]
     t = t[order]
     edges = np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]])
-    active = np.asarray(solution.active)[order]
+    active = working_set(solution)[order]
     success = np.asarray(solution.success)[order]
     switches = (active[1:] != active[:-1]).any(axis=1) & success[1:] & success[:-1]
     for edge in edges[1:-1][switches]:
@@ -134,7 +134,7 @@ def _draw_map(ax: "Axes", solution: Solution, alphas: np.ndarray, series: dict) 
     success = np.asarray(solution.success)
     region = np.full(len(alphas), -1)
     sets, region[success], sizes = np.unique(
-        np.asarray(solution.active)[success], axis=0, return_inverse=True, return_counts=True
+        working_set(solution)[success], axis=0, return_inverse=True, return_counts=True
     )
     handles = []
     for name, values in series.items():

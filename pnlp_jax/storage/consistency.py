@@ -87,6 +87,8 @@ def _points(points: Points) -> None:
     _fields(points, "kind residual linear_index quadratic_index", *batch)
     _fields(points, "active", *batch, _watched(layout))
     _fields(points.fritz_john, "lam0", *batch)
+    if layout.kinks:
+        _fields(points, "kinks", *batch, sum(group.count for group in layout.kinks))
     for name, size in (
         ("mu", layout.inequalities),
         ("lam", layout.equalities),

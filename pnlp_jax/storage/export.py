@@ -12,7 +12,7 @@ from ..backend.strictness import lenient
 from ..backend.trees import Packing
 from ..bilevel.solve import BilevelSolution
 from ..core.classification import Kind
-from ..core.points import Points, inequality_labels
+from ..core.points import Points, inequality_labels, working_set, working_set_labels
 from ..core.status import Status
 from ..curves.curve import Curve, SingularPoints
 from ..curves.diagram import Diagram
@@ -135,11 +135,12 @@ def _of_points(points: Points, **more: np.ndarray) -> Columns:
             name: np.ravel(getattr(points, name))
             for name in ("type", "degenerate", "delta", "mfcq")
         }
-    rows, bounds = _constraint_names(layout)
+    (rows, bounds), held = _constraint_names(layout), working_set(points)
+    kinks = working_set_labels(layout)[layout.inequalities + len(bounds) :]
     for prefix, labels, values in (
         ("multiplier", rows, np.concatenate([points.mu, points.lam], axis=-1)),
         ("multiplier", bounds, points.mu_bounds),
-        ("active", rows[: layout.inequalities] + bounds, points.active),
+        ("active", rows[: layout.inequalities] + bounds + kinks, held),
     ):
         flat = np.asarray(values).reshape(count, len(labels))
         own |= {f"{prefix}: {label}": column for label, column in zip(labels, flat.T, strict=True)}
@@ -152,4 +153,4 @@ def _constraint_names(layout: Layout) -> tuple[list[str], list[str]]:
     bounds = inequality_labels(layout)[layout.inequalities :]
     roots = "g" * layout.inequalities + "h" * layout.equalities + "u" * len(bounds)
     names = distinct(list(zip(roots, layout.row_labels + bounds, strict=True)))
-    return names[: layout.constraints], names[layout.constraints :]
+    return names[: len(layout.row_labels)], names[len(layout.row_labels) :]

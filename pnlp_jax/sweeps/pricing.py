@@ -30,7 +30,7 @@ from ..model.rows import Rows
 from .chunk import solve_chunk
 from .neighbours import inverse
 
-_FIRST_PRICE = float(__import__("os").environ.get("KAPPA",10))  # over what `_measured` estimates
+_FIRST_PRICE = 30.0  # over what `_measured` estimates: a low one lets the run leave its basin
 _RISES = 10.0, 1e3  # the least and the most by which the price of an open gap rises in a round
 _DEAREST = 0.4  # a price rises to at most the first over this power of eps
 _MOST_UNDECIDED = 5  # kinks, of which all choices of sides are tried
@@ -162,8 +162,12 @@ def _judged(model: Model, alpha: Array, row: _Row) -> _Row:
     doubt = accuracy * (jnp.abs(f) + jnp.max(row.kinks.price * row.kinks.terms**2))
     # A price closes its gap once it has risen by the ratio of the kink's value to its argument.
     _, arguments = lifting.arguments(model.constants, x, alpha)
-    rise = _RISES[0] * (1 + 2 * excess / lifting.each_kink(lambda kind, z: kind.distance(z), arguments))
-    rise = jnp.where(row.outcome.status == Status.SUCCESS, jnp.where(gaps, rise, 1.0), _RISES[0] ** 2)
+    rise = _RISES[0] * (
+        1 + 2 * excess / lifting.each_kink(lambda kind, z: kind.distance(z), arguments)
+    )
+    rise = jnp.where(
+        row.outcome.status == Status.SUCCESS, jnp.where(gaps, rise, 1.0), _RISES[0] ** 2
+    )
     dearest = row.kinks.price / tolerances.eps**_DEAREST
     prices = jnp.minimum(row.prices * jnp.fmin(rise, _RISES[1]), dearest)
     priced = _after_pricing(row, gaps, gaps & lifting.is_split, is_near, prices)._replace(f=f)

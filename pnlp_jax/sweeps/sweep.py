@@ -131,7 +131,9 @@ def sweep(
     used = checked_devices(devices)
     if devices is None:
         used = used[: math.ceil(count / _FEWEST_PER_DEVICE)]
-    batch = _Batch(flat_alphas, None if guesses is None else flat_guesses(model, guesses, flat_alphas))
+    batch = _Batch(
+        flat_alphas, None if guesses is None else flat_guesses(model, guesses, flat_alphas)
+    )
     if devices is not None and len(used) == 1 and is_outermost():
         model, guess, batch = jax.device_put((model, guess, batch), used[0])
     related = guesses is None and not _needs_no_neighbours(Rows.of(model, flat_alphas))

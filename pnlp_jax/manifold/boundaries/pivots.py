@@ -10,7 +10,7 @@ from ...backend.kernel import kernel
 from ...continuation import tolerances
 from ...continuation.fritz_john import Sheet, System, held_labels, sheet_of
 from ...continuation.ties import Tied, perturbed
-from ...core.points import inequality_labels
+from ...core.points import working_set_labels
 from ...model.model import Model
 from ..regions import Meaning
 from .arcs import ArcEnd
@@ -56,10 +56,14 @@ def describe(system: System, arrival: ArcEnd) -> tuple[Meaning, tuple[str, ...]]
         return arrival.meaning, ()
     (sheet, label, _), layout = arrival.event, system.model.layout
     beyond = sheet_beyond(system, arrival.w, sheet, label)
-    changes = held_labels(sheet) != held_labels(beyond or sheet)
+    before, after = held_labels(sheet), held_labels(beyond or sheet)
+    changes, rows = before != after, layout.constraints
     changes[label] = True
-    shown = np.append(
-        changes[: layout.inequalities], layout.shown_bounds(changes[layout.constraints :])
-    )
-    names = tuple(inequality_labels(layout)[k] for k in np.flatnonzero(shown))
+    shown = [changes[: layout.inequalities], layout.shown_bounds(changes[rows:])]
+    if layout.kinks:
+        there = layout.held_kinks((before | changes)[rows : rows + layout.variables])
+        shown.append(
+            there & ~layout.held_kinks((before & ~changes)[rows : rows + layout.variables])
+        )
+    names = tuple(working_set_labels(layout)[k] for k in np.flatnonzero(np.concatenate(shown)))
     return Meaning.FEASIBILITY if beyond is None else Meaning.ACTIVE_SET, names

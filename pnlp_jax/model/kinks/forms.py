@@ -49,7 +49,7 @@ class Reader:
         if not all(map(jaxprs.is_floating, operands)) and name not in jaxprs.CALLS:
             return None
         if name == "abs" and not self._is_positive(operands[0]):
-            return Form("abs", operands, lambda kink, z: sum(_parts(kink, z)), 1)
+            return Form("abs", operands, lambda kink, z: jnp.add(*_parts(kink, z)), 1)
         if name in ("max", "min"):
             return self._of_pair(name, *operands)
         if name == "clamp":
@@ -160,7 +160,9 @@ class Reader:
         own, of_knots, _ = (jaxprs.shape_of(atom).shape for atom in equation.invars)
         has_rows = len(of_knots) == 2 and of_knots[:1] == own[:1]
         body, _ = jaxprs.opened(equation.params["jaxpr"])
-        ends = [e for e in body.eqns if e.primitive.name == "slice" and e.invars[0] is body.invars[1]]
+        ends = [
+            e for e in body.eqns if e.primitive.name == "slice" and e.invars[0] is body.invars[1]
+        ]
         has_rows &= all(jaxprs.shape_of(end.outvars[0]).shape[-1] == 1 for end in ends)
         if own != shape or not (len(of_knots) == 1 or has_rows):
             return None
@@ -173,7 +175,10 @@ class Reader:
             heights = jax.vmap(
                 lambda at: jaxprs.apply(self._jaxpr, equation, [at, xp, fp])[0], -1, -1
             )(places)
-            slopes, (p, m) = jnp.diff(heights) / jnp.diff(places), _parts(kink, x[..., None] - knots)
+            slopes, (p, m) = (
+                jnp.diff(heights) / jnp.diff(places),
+                _parts(kink, x[..., None] - knots),
+            )
             hinges = jnp.sum(jnp.diff(slopes) * p, axis=-1)
             return heights[..., 1] + slopes[..., 0] * (p - m)[..., 0] + hinges
 

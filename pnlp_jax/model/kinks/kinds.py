@@ -119,8 +119,8 @@ class Top(Kind):
 
 
 class Cone(Kind):
-    """The 2-norm, as the least ``(a**2 + b.b) / 2`` with ``z = a b`` (Hoff, Computational Statistics
-    and Data Analysis 115, 2017).
+    """The 2-norm, as the least ``(a**2 + b.b) / 2`` with ``z = a b`` (Hoff, Computational
+    Statistics and Data Analysis 115, 2017).
 
     At the apex, the second-order test of this form is the test of the norm's multiplier.
     """

@@ -92,7 +92,9 @@ class Lifting:
     def each_kink(self, measure: Callable[[Kind, Array], Array], of_uses: dict) -> Array:
         return flat({key: measure(KINDS[key[2]], value) for key, value in of_uses.items()})
 
-    def run(self, walk: Walk, constants: Sequence, x: Array, alpha: Array, given: Any = None) -> Any:
+    def run(
+        self, walk: Walk, constants: Sequence, x: Array, alpha: Array, given: Any = None
+    ) -> Any:
         """The plain program's results and the walk's records, from the lifted one's arguments."""
         own = self.plain_constants(constants)
         with full_precision():
@@ -110,7 +112,9 @@ class Lifting:
         """The point whose hidden variables give each kink its true value."""
         if not self.uses:
             return x
-        hidden = self.each_kink(lambda kind, z: kind.tight(z), self.arguments(constants, x, alpha)[1])
+        hidden = self.each_kink(
+            lambda kind, z: kind.tight(z), self.arguments(constants, x, alpha)[1]
+        )
         hidden = jnp.where(jnp.isfinite(hidden), hidden, 1.0).astype(x.dtype)
         return joined([x[: self.own_variables], hidden])
 

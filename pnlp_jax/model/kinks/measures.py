@@ -48,7 +48,9 @@ def implied_sides(model: Model, alpha: Array, x: Array, size: Array) -> Array:
     functions whose values at a few random points are in proportion are so everywhere.
     """
     lifting = model.program.lifting
-    points = x + np.random.default_rng(0).uniform(-0.1, 0.1, (_SAMPLES, len(x))).astype(x.dtype) * size
+    points = (
+        x + np.random.default_rng(0).uniform(-0.1, 0.1, (_SAMPLES, len(x))).astype(x.dtype) * size
+    )
     (_, c), uses = jax.vmap(lambda x: lifting.arguments(model.constants, x, alpha))(points)
     z = jax.vmap(lambda uses: lifting.each_kink(lambda _, z: z[..., 0], uses))(uses).astype(x.dtype)
     lower, upper = (bound[: len(x)] for bound in model.bounds(alpha))
@@ -77,7 +79,9 @@ def touching(
     }
 
 
-def matters(model: Model, touched: dict, x: Array, alpha: Array, holds: Array, noise: float) -> Array:
+def matters(
+    model: Model, touched: dict, x: Array, alpha: Array, holds: Array, noise: float
+) -> Array:
     """Whether the values of the `touched` kinks have any effect on f, or on a row that `holds`."""
     lifting = model.program.lifting
 
@@ -135,7 +139,9 @@ def with_exact_zeros(model: Model, x: Array, alpha: Array, eps: float) -> Array:
     shares = np.random.default_rng(0).uniform(1, 2, x.shape).astype(x.dtype)
     # Where no terms cancel, each is as small as their sum.
     vanishes = jax.tree.map(
-        lambda z, terms, held: (held & (z != 0) & (jnp.abs(terms) <= 4 * jnp.abs(z))).astype(z.dtype),
+        lambda z, terms, held: (held & (z != 0) & (jnp.abs(terms) <= 4 * jnp.abs(z))).astype(
+            z.dtype
+        ),
         z,
         change(x * shares),
         held,

@@ -71,7 +71,9 @@ def _lifted(model: Model, lifting: Lifting, batched: bool) -> Model:
         structure = find_structure(program, constants, layout.variables, layout.constraints)
         program = program.with_structure(structure)
     xp: Any = jnp if is_traced((model.lower, model.upper)) else np
-    least = np.concatenate([bounds.ravel() for bounds in lifting.lower.values()]).astype(model.dtype)
+    least = np.concatenate([bounds.ravel() for bounds in lifting.lower.values()]).astype(
+        model.dtype
+    )
     lower, upper = (
         xp.concatenate([given[: lifting.own_variables], more])
         for given, more in ((model.lower, least), (model.upper, np.full_like(least, np.inf)))

@@ -140,13 +140,17 @@ class _Analysis:
     def _after(self, reader: Reader, equation: JaxprEqn, read: Callable, path: Path) -> Any:
         name, given = equation.primitive.name, list(map(read, equation.invars))
         if not any(fact.moves for fact in given):
-            return _Fact(False, any(fact.is_guessed for fact in given), _sign_after(equation, given))
+            return _Fact(
+                False, any(fact.is_guessed for fact in given), _sign_after(equation, given)
+            )
         if name == "stop_gradient":
             return _Fact(moves=True)
         if form := reader.form_of(equation):
             return self._after_kink(form, _merged(map(read, form.operands)), path)
         if equation.params.get("name") == "_interp":
-            return self._after_switch("interp", _merged(given), path) if given[0].moves else given[2]
+            return (
+                self._after_switch("interp", _merged(given), path) if given[0].moves else given[2]
+            )
         if body := body_of(equation):
 
             def results(facts: list) -> list:
@@ -181,7 +185,9 @@ def _after_linear(equation: JaxprEqn, given: list[_Fact]) -> _Fact | None:
     name, moving = equation.primitive.name, [fact for fact in given if fact.moves]
     if name in PRODUCTS or (name == "div" and not given[1].moves):
         is_layer = name not in ("mul", "div")  # the weights of a network have both signs
-        factors = [fact.sign * (not (is_layer and fact.is_guessed)) for fact in given if not fact.moves]
+        factors = [
+            fact.sign * (not (is_layer and fact.is_guessed)) for fact in given if not fact.moves
+        ]
         return moving[0].times(int(np.prod(factors))) if len(moving) == 1 else None
     pairs = zip(given, equation.invars, strict=True)
     if name not in LINEAR or any(fact.moves and not jaxprs.is_floating(v) for fact, v in pairs):

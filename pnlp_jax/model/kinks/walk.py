@@ -73,7 +73,7 @@ class Walk:
             return self(body, inputs, given, path)
         parts: Any = jaxprs.scan_parts(equation)
 
-        def step(carry: list, stacked: tuple[list, dict]) -> tuple[list, tuple[list, dict]]:
+        def step(carry: list, stacked: tuple[list, dict]) -> Any:
             arguments = [*inputs[parts.constants], *carry, *stacked[0]]
             results, records = self(body, arguments, stacked[1], path)
             return results[: parts.carry_count], (results[parts.carry_count :], records)
@@ -81,7 +81,8 @@ class Walk:
         own = {key: value for key, value in given.items() if key[0][: len(path)] == path}
         options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
         start = list(inputs[parts.carry])
-        end, (stacked, records) = jax.lax.scan(step, start, (inputs[parts.stacked], own), **options)
+        found: Any = jax.lax.scan(step, start, (inputs[parts.stacked], own), **options)
+        end, (stacked, records) = found
         return [*end, *stacked], records
 
 
