@@ -33,6 +33,7 @@ from .manifold.regions import Meaning
 from .manifold.result import Atlas
 from .model.problem import Problem
 from .model.soft import soften
+from .model.vary import vary
 from .plotting import plot
 from .search.situations import Situation
 from .storage import pickling as _pickling  # noqa: F401
@@ -99,4 +100,5 @@ __all__ = [
     "trace",
     "trace_boundary",
     "train_through",
+    "vary",
 ]

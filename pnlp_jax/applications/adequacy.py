@@ -26,7 +26,7 @@ from ..manifold.boundaries.trace import FAILURES, as_points, name_event, start_o
 from ..manifold.inputs import checked_box
 from ..manifold.regions import Meaning, Region
 from ..manifold.result import Atlas
-from ..model.checks import checked_guess, require_float64
+from ..model.checks import checked_guess, refuse_pytrees, require_float64
 from ..model.layout import LATER
 from ..model.problem import Problem
 
@@ -204,6 +204,7 @@ def adequacy(
     refuse_masked(nominal, "nominal")
     refuse_masked(scale, "scale")
     refuse_complex(nominal=nominal, scale=scale)
+    refuse_pytrees(nominal=nominal, scale=scale)
     centre, units = np.ravel(np.asarray(nominal, float)), np.ravel(np.asarray(scale, float))
     if units.size not in (1, centre.size) or not np.all((units > 0) & np.isfinite(units)):
         raise ValueError("`scale` must be one positive number, or one for each parameter.")

@@ -16,8 +16,8 @@ from ..core.status import Status
 from ..manifold.atlas import atlas as build_atlas
 from ..manifold.result import Atlas
 from ..model.bounds import reparametrised
-from ..model.calls import call_labelled
-from ..model.checks import checked_guess, require_float64, require_positive
+from ..model.calls import call_packed, row_labels
+from ..model.checks import checked_guess, refuse_pytrees, require_float64, require_positive
 from ..model.compile import prepare
 from ..model.model import Model
 from ..model.problem import Problem
@@ -77,7 +77,8 @@ class _Objectives(NamedTuple):
 
 
 def _objectives(problem: Problem, u: PyTree, alpha: Any) -> _Objectives:
-    return _Objectives(*call_labelled("f", problem.f, {"u": u, "alpha": alpha}, float))
+    values, packing = call_packed("f", problem.f, {"u": u, "alpha": alpha}, float)
+    return _Objectives(values, row_labels("f", packing))
 
 
 @kernel
@@ -148,6 +149,7 @@ class ParetoFront(eqx.Module):
         Returns:
             A `ParetoFront`. Outside the box it is empty, with the status ``NOT_FOUND``.
         """
+        refuse_pytrees(alpha=alpha)
         given, own = (None if a is None else np.asarray(a).shape for a in (alpha, self.alpha))
         if given != own:
             raise ValueError(
@@ -241,6 +243,7 @@ def pareto(
     if (alpha0 is None) != (box is None):
         raise ValueError("Give both `alpha0` and `box` for uncertain parameters, or neither.")
     refuse_complex(alpha0=alpha0)
+    refuse_pytrees(alpha0=alpha0, box=box)
     u0 = jax.tree.map(
         lambda leaf: np.asarray(leaf, complex if np.iscomplexobj(leaf) else float),
         checked_guess(u0, "u0"),

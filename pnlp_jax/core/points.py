@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..backend.strictness import lenient
-from ..backend.trees import is_traced, take
+from ..backend.trees import Packing, is_traced, take
 from ..model.layout import LATER, Layout
 from .classification import Kind
 from .status import Status, is_success
@@ -33,6 +33,15 @@ class FritzJohn(eqx.Module):
     mu: Array
     lam: Array
     mu_bounds: Array
+
+
+class Multipliers(NamedTuple):
+    """The KKT multipliers in the user's own shapes: see `Points.multipliers`."""
+
+    g: PyTree
+    h: PyTree
+    lower: PyTree
+    upper: PyTree
 
 
 class Points(eqx.Module):
@@ -85,6 +94,30 @@ class Points(eqx.Module):
     fritz_john: FritzJohn
     layout: Layout = eqx.field(static=True)
     kinks: Array | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+
+    @property
+    @lenient
+    def multipliers(self) -> Multipliers:
+        """The entries of `mu`, `lam` and `mu_bounds`, in the shapes of your own functions.
+
+        ``.g`` and ``.h`` are pytrees like the results of those functions, or `None` where the
+        problem has none. ``.lower`` and ``.upper`` are like `u`, and zero where there is no bound.
+        The batch axes of the points come first. All can be differentiated. A file that lacks
+        the shapes, as those of release 0.1 do, gives ``.g`` and ``.h`` as flat vectors.
+
+        Example:
+            >>> problem = pn.Problem(
+            ...     lambda u, a: (u - a) ** 2, g=lambda u, a: {"cap": u - 1, "floor": -u})
+            >>> round(float(pn.solve(problem, 0.0, 3.0).multipliers.g["cap"]), 9)
+            4.0
+        """
+        layout, n = self.layout, self.layout.u.size
+        xp: Any = jnp if isinstance(self.mu_bounds, jnp.ndarray) else np
+        bounds = self.mu_bounds
+        if not layout.has_bounds:
+            bounds = xp.zeros((*bounds.shape[:-1], 2 * n), bounds.dtype)
+        lower, upper = layout.u.unpack(bounds[..., :n]), layout.u.unpack(bounds[..., n:])
+        return Multipliers(_shaped(layout.g, self.mu), _shaped(layout.h, self.lam), lower, upper)
 
     def __len__(self) -> int:
         if np.ndim(self.f) == 0:
@@ -183,6 +216,12 @@ class Solution(Points):
             call = f"pn.explain(problem, u0, solutions[{row}].alpha)"
             lines.append(f"Row {row} is the first that failed. To see why: {call}")
         return lines
+
+
+def _shaped(rows: Packing | None, flat: Array) -> PyTree:
+    if rows is None:
+        return flat if flat.shape[-1] else None
+    return rows.unpack(flat)
 
 
 def point_fields(

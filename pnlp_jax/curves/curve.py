@@ -18,6 +18,7 @@ from ..continuation.report import distinct, separation, to_points
 from ..core.classification import Kind
 from ..core.points import Points, shorten, tally
 from ..core.status import Status
+from ..model.checks import refuse_pytrees
 from .arcs import Ending
 from .between import point_between
 
@@ -329,11 +330,13 @@ def describe_singular(points: SingularPoints) -> str:
 def checked_scalar(value: Any, name: str) -> float:
     refuse_masked(value, name)
     refuse_complex(**{name: value})
+    refuse_pytrees(**{name: value})
     try:
         number = float(np.asarray(value, float).reshape(()))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"`{name}` must be one number, but it is {value!r}. For several parameters use `atlas`."
+            f"`{name}` must be one number, but it is {value!r}. For several parameters use "
+            "`atlas`, or hold all but one with `pn.vary`."
         ) from error
     if not np.isfinite(number):
         raise ValueError(f"`{name}` must be finite, but it is {number}.")

@@ -22,6 +22,7 @@ from ..continuation.report import (
 from ..core.classification import Kind
 from ..core.points import Points, Solution, tally
 from ..core.status import Status
+from ..model.checks import refuse_pytrees
 from ..search.situations import Situation
 from .curve import Curve, Slices, distinct_at
 from .situations import NoJump
@@ -173,6 +174,7 @@ class Diagram(eqx.Module):
             status is ``NOT_FOUND`` and its numbers are NaN.
         """
         refuse_masked(t, "t")
+        refuse_pytrees(t=t)
         ts = np.asarray(t, float)
         points, _, rows = self._lowest(ts.ravel())
         missing = no_points(self._system, 1)

@@ -10,9 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.strictness import lenient
-from ..model.checks import require_positive
+from ..backend.trees import Packing
+from ..model.checks import require_positive, require_problem
 from ..model.problem import Function, Problem
-from ..model.soft import Penalised, soften
+from ..model.soft import beneath_penalty
 
 
 def random_terms(x: Array, rows: int | None, seed: Any) -> Array:
@@ -35,12 +36,12 @@ class _Perturbed(eqx.Module):
     is_objective: bool = eqx.field(static=True)
 
     @lenient
-    def __call__(self, u: PyTree, alpha: PyTree) -> Array:
+    def __call__(self, u: PyTree, alpha: PyTree) -> PyTree:
         value, x = self.function(u, alpha), ravel_pytree(u)[0]
         if self.is_objective:
             return value + self.size * random_terms(x, None, self.seed)
         rows = flat_rows(value)
-        return rows + self.size * random_terms(x, rows.size, self.seed)
+        return Packing.of(value).unpack(rows + self.size * random_terms(x, rows.size, self.seed))
 
 
 @lenient
@@ -57,7 +58,8 @@ def perturb(problem: Problem, size: float = 1e-6, *, seed: int = 0) -> Problem:
         seed: Chooses the coefficients.
 
     Returns:
-        A `Problem` with the same variables, parameters and names.
+        A `Problem` with the same variables, parameters and names. Kinks stay where they are,
+        and the rows of a softened problem stay soft.
 
     Example:
         >>> pitchfork = pn.Problem(lambda u, t: u**4 / 4 - t * u**2 / 2)
@@ -72,8 +74,11 @@ def perturb(problem: Problem, size: float = 1e-6, *, seed: int = 0) -> Problem:
         The paper on the modified standard embedding and ``JUMP II*``, section 3.
     """
     require_positive(size=size)
-    if isinstance(problem.f, Penalised):
-        return soften(perturb(problem.f.hard, size, seed=seed), problem.f.weight)
+    require_problem(problem)
+    return beneath_penalty(problem, lambda written: _perturbed(written, size, seed))
+
+
+def _perturbed(problem: Problem, size: float, seed: int) -> Problem:
     f, g, h = (
         None if function is None else _Perturbed(function, size, (seed, k), k == 0)
         for k, function in enumerate((problem.f, problem.g, problem.h))

@@ -72,7 +72,7 @@ def locate_singular(problem: Problem, point: SingularPoints | Located) -> Locate
     if not isinstance(point, SingularPoints | Located) or np.ndim(point.f) != 0:
         raise TypeError("`point` must be one singular point, such as `curve.singular[0]`.")
     model, _, _ = prepare(problem, point.u, point.alpha, dtype=np.dtype(float))
-    if model.layout != point.layout:
+    if not model.layout.fits(point.layout):
         raise ValueError(
             "`problem` has other constraints or bounds than the one on which `point` was found."
         )

@@ -54,8 +54,8 @@ def values_at(model: Model, points: Array, alpha: Array) -> tuple[Array, Array]:
 
 def variable_names(model: Model) -> np.ndarray:
     layout = model.layout
-    rows = layout.row_labels + layout.row_labels[layout.inequalities :]
-    slacks = [f"the violation of {row}" for row in rows[: layout.slacks]]
+    rows = layout.row_labels
+    slacks = [f"the violation of {rows[j]}" for j in layout.slack_rows]
     return np.array(layout.u.labels("u") + slacks, str)
 
 

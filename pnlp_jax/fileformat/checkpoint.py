@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend.trees import is_numeric
+from ..backend.trees import is_numeric, replace
 from ..model.checks import require_positive
+from ..model.layout import Layout
 from ..model.model import Model
 from . import archive
 from .archive import LoadError, PathLike
@@ -103,11 +104,14 @@ class Checkpoint:
                 "`checkpoint` another path.",
             )
         self.unchecked = self._details.keys() - shared
-        return jax.tree.map(
-            lambda node: self._model if isinstance(node, Model) else node,
-            state,
-            is_leaf=lambda node: isinstance(node, Model),
-        )
+        return jax.tree.map(self._renewed, state, is_leaf=lambda node: hasattr(node, "layout"))
+
+    def _renewed(self, node: Any) -> Any:
+        """Saved points must join new ones, although an older file lacks the shapes of the rows."""
+        if isinstance(node, Model):
+            return self._model
+        own, saved = self._model.layout, getattr(node, "layout", None)
+        return replace(node, layout=own) if isinstance(saved, Layout) and own.fits(saved) else node
 
     def offer(self, state: Callable[[], Any], *, force: bool = False) -> None:
         """Save the state, if the last save is long enough ago."""

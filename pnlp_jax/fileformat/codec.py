@@ -65,6 +65,11 @@ def record_classes() -> set[type]:
 
 def _is_left_out(record: Any, field: dataclasses.Field) -> bool:
     value = getattr(record, field.name)
+    if "dispensable" in field.metadata:
+        try:
+            Encoder()(value)
+        except TypeError:
+            return True
     return (
         "later" in field.metadata and type(value) is type(field.default) and value == field.default
     )

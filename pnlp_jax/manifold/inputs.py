@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend.trees import Packing, refuse_complex, refuse_masked
 from ..model.calls import describe
-from ..model.checks import checked_guess
+from ..model.checks import checked_guess, refuse_pytrees
 
 _FIRST_CELLS = {1: 16, 2: 12, 3: 6, 4: 6, 5: 4}  # on each axis, by number of parameters
 _SIMPLICES_PER_NODE = 50  # that the budget allows for
@@ -18,6 +18,7 @@ def checked_box(alpha0: Any, box: Any) -> np.ndarray:
     refuse_masked(alpha0, "alpha0")
     refuse_masked(box, "box")
     refuse_complex(alpha0=alpha0, box=box)
+    refuse_pytrees(alpha0=alpha0, box=box)
     try:
         start = np.asarray(alpha0, float)
         low, high = (np.asarray(end, float) for end in box)

@@ -20,6 +20,7 @@ from ..core.classification import Kind
 from ..core.points import Points, Solution, tally
 from ..core.status import Status
 from ..local.sensitivity import present, without_derivatives
+from ..model.checks import refuse_pytrees
 from ..model.layout import LATER
 from . import lookup
 from .landmarks import Landmarks, find_landmarks
@@ -89,6 +90,7 @@ class Atlas(eqx.Module):
     def _rows(self, alpha: ArrayLike) -> tuple[Any, tuple[int, ...]]:
         """The parameters as rows, and their batch shape."""
         refuse_masked(alpha, "alpha")
+        refuse_pytrees(alpha=alpha)
         alpha = (jnp if is_traced(alpha) else np).asarray(alpha, float)
         shape = self._system.model.layout.alpha.shapes[0]
         if alpha.shape == () and shape == (1,):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..backend.strictness import lenient
 from ..backend.trees import Packing, complex_of, is_complex, is_numeric, is_traced, lists_to_arrays
 from .calls import call, describe
 from .problem import Problem
@@ -28,12 +29,38 @@ class MovingBounds(eqx.Module):
         return lower, upper
 
 
+class Redirected(eqx.Module):
+    """A bound whose functions take other parameters, which `own_alpha` gives.
+
+    Only `u` can tell whether it has functions, or is a network: see `_is_function`.
+    """
+
+    bound: PyTree
+    own_alpha: Callable[[Any], Any]
+
+    @lenient
+    def __call__(self, parameters: Any) -> PyTree:
+        alpha = self.own_alpha(parameters)
+        return jax.tree.map(lambda v: v(alpha) if callable(v) else v, self.bound, is_leaf=callable)
+
+
+def redirected(bound: PyTree, own_alpha: Callable[[Any], Any]) -> PyTree:
+    may_move = any(map(callable, jax.tree.leaves(bound, is_leaf=callable)))
+    return Redirected(bound, own_alpha) if may_move else bound
+
+
+def _as_given(bound: PyTree) -> PyTree:
+    return _as_given(bound.bound) if isinstance(bound, Redirected) else bound
+
+
 def flat_bounds(
     problem: Problem, u: Packing, alpha: Packing, dtype: Any
 ) -> tuple[Array, Array, MovingBounds | None]:
     """The constant bounds, which are infinite for one that moves, and those that move."""
     given = {name: getattr(problem, name) for name in _DEFAULTS}
-    lower, upper = (_flat(k, None if _moves(v, u) else v, u, dtype) for k, v in given.items())
+    lower, upper = (
+        _flat(k, None if _moves(v, u) else _as_given(v), u, dtype) for k, v in given.items()
+    )
     if not is_traced((lower, upper)):
         for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
             raise ValueError(
@@ -64,11 +91,13 @@ def _is_function(u: Packing) -> Callable[[Any], bool]:
 
 def _moves(bound: PyTree, u: Packing) -> bool:
     is_function = _is_function(u)
-    return any(map(is_function, jax.tree.leaves(bound, is_leaf=is_function)))
+    return any(map(is_function, jax.tree.leaves(_as_given(bound), is_leaf=is_function)))
 
 
 def _evaluated(name: str, bound: PyTree, u: Packing, alpha: PyTree) -> PyTree:
     """With each function in it replaced by its value."""
+    if isinstance(bound, Redirected):
+        return _evaluated(name, bound.bound, u, bound.own_alpha(alpha))
     is_function = _is_function(u)
     called = jax.tree.map(
         lambda part: call(name, part, {"alpha": alpha}) if is_function(part) else part,
@@ -83,7 +112,7 @@ def reparametrised(problem: Problem, u: Packing, own_alpha: Callable[[Any], Any]
 
     def adapted(name: str, bound: PyTree) -> PyTree:
         if not _moves(bound, u):
-            return bound
+            return _as_given(bound)
         return lambda parameters: _evaluated(name, bound, u, own_alpha(parameters))
 
     return [adapted(name, getattr(problem, name)) for name in _DEFAULTS]

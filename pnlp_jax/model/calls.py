@@ -14,6 +14,11 @@ from ..backend.strictness import as_the_user_chose
 from ..backend.trees import Packing, is_numeric
 from .foreign import CURE, library_in, library_of, package_of
 
+VARY = (
+    'To run over some entries of a pytree of parameters, use pn.vary(problem, alpha, "name", ...), '
+    "and give the values of those alone."
+)
+
 
 def call_objective(name: str, function: Callable, arguments: dict, dtype: Any) -> Array:
     value = call(name, function, arguments)
@@ -27,23 +32,28 @@ def call_objective(name: str, function: Callable, arguments: dict, dtype: Any) -
 
 def call_constraints(name: str, function: Callable | None, arguments: dict, dtype: Any) -> Array:
     """All rows in one vector, in the order of `jax.tree.leaves`."""
-    return call_labelled(name, function, arguments, dtype)[0]
+    return call_packed(name, function, arguments, dtype)[0]
 
 
-def call_labelled(
+def call_packed(
     name: str, function: Callable | None, arguments: dict, dtype: Any
-) -> tuple[Array, list[str]]:
-    value = () if function is None else call(name, function, arguments)
+) -> tuple[Array, Packing]:
+    """Also the way back from that vector to what the function returned."""
+    value = None if function is None else call(name, function, arguments)
     leaves = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(value)]
-    rows = jnp.concatenate([jnp.zeros(0, dtype), *leaves])
+    return jnp.concatenate([jnp.zeros(0, dtype), *leaves]), Packing.of(value)
+
+
+def row_labels(name: str, rows: Packing) -> list[str]:
+    value = rows.zeros()
     if isinstance(value, dict) or hasattr(value, "_fields"):
-        return rows, Packing.of(value).labels(name)
-    return rows, [f"{name}[{j}]" for j in range(rows.size)]
+        return rows.labels(name)
+    return [f"{name}[{j}]" for j in range(rows.size)]
 
 
 def call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
     try:
-        with jax.named_scope(name), _settings_for(function):
+        with jax.named_scope(name), settings_for(function):
             value = function(*arguments.values())
     except Exception as error:
         raise _explain(name, function, arguments, error) from error
@@ -60,7 +70,7 @@ def call(name: str, function: Callable, arguments: dict[str, PyTree]) -> PyTree:
     return value
 
 
-def _settings_for(function: Callable) -> AbstractContextManager[None]:
+def settings_for(function: Callable) -> AbstractContextManager[None]:
     """Our own functions, such as those of the example problems, stay lenient."""
     return nullcontext() if package_of(function) == "pnlp_jax" else as_the_user_chose()
 
@@ -94,9 +104,11 @@ def _explain(name: str, function: Callable, arguments: dict, error: Exception) -
     except ValueError:
         pass  # it has no signature to check
     given = " and ".join(f"{key} = {describe(value)}" for key, value in arguments.items())
+    seeks_names = isinstance(error, AttributeError) or "string indexing" in str(error)
+    cure = f" {VARY}" * (seeks_names and is_numeric(arguments.get("alpha")))
     return ValueError(
         f"`{name}` failed on {given}. Check that the guess and the parameters have the shapes "
-        f"that it expects. {type(error).__name__}: {error}"
+        f"that it expects.{cure} {type(error).__name__}: {error}"
     )
 
 

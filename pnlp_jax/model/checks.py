@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..backend.trees import is_numeric, is_traced, lists_to_arrays
+from .calls import VARY, describe
 from .problem import Problem
 
 
@@ -23,6 +24,37 @@ def checked_guess(guess: PyTree, name: str) -> PyTree:
     if not sum(np.size(leaf) for _, leaf in leaves):
         raise ValueError(f"`{name}` is empty. Give a guess for at least one variable.")
     return guess
+
+
+def checked_parameters(alpha: PyTree, name: str) -> PyTree:
+    alpha = lists_to_arrays(alpha, name)
+    if any(map(_is_random_key, jax.tree.leaves(alpha))):
+        raise TypeError("`alpha` holds a random key. Let the functions close over it instead.")
+    return alpha
+
+
+def _is_random_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def refuse_pytrees(**parameters: PyTree) -> None:
+    """For parameters that must be arrays. Lists and tuples pass if their entries could stack."""
+    for name, tree in parameters.items():
+        parts = tree if name in ("box", "interval") and isinstance(tree, list | tuple) else [tree]
+        if not all(map(_stacks, parts)):
+            raise ValueError(f"`{name}` must hold plain arrays, but it is {describe(tree)}. {VARY}")
+
+
+def _stacks(tree: PyTree) -> bool:
+    if not isinstance(tree, list | tuple):
+        return tree is None or jax.tree_util.all_leaves([tree])
+    return all(map(_stacks, tree)) and len(set(map(_shape, tree))) < 2
+
+
+def _shape(entry: Any) -> tuple[int, ...]:
+    if isinstance(entry, list | tuple):
+        return (len(entry), *(_shape(entry[0]) if entry else ()))
+    return np.shape(entry)
 
 
 def require_problem(problem: Any) -> None:

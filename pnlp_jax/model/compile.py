@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.trees import Packing, is_numeric, is_traced, lists_to_arrays, replace
+from ..backend.trees import Packing, is_numeric, is_traced, replace
 from .bounds import flat_bounds
-from .calls import call_labelled, call_objective
-from .checks import checked_guess, require_problem
+from .calls import VARY, call_objective, call_packed, row_labels
+from .checks import checked_guess, checked_parameters, require_problem
 from .differentiability import require_second_derivatives
 from .guard import guarded
 from .kinks.models import Choice, with_kinks
@@ -20,7 +20,7 @@ from .layout import Layout
 from .model import Model
 from .problem import Problem
 from .program import Program, read
-from .soft import Penalised, as_written
+from .soft import Penalised, SoftRows, as_written
 from .structure import find_structure, may_be_sparse
 
 # Tracing costs more than a small solve, so models are kept for as long as their problem lives.
@@ -42,9 +42,7 @@ def prepare(
     """
     require_problem(problem)
     u0 = checked_guess(u0, "u0")
-    alpha = lists_to_arrays(alpha, "alphas" if batched else "alpha")
-    if any(map(_is_random_key, jax.tree.leaves(alpha))):
-        raise TypeError("`alpha` holds a random key. Let the functions close over it instead.")
+    alpha = checked_parameters(alpha, "alphas" if batched else "alpha")
     batch = (_count_rows(alpha),) if batched else ()
     dtype = dtype or working_dtype(u0, alpha)
     u_packing = Packing.of(u0)
@@ -69,16 +67,14 @@ def working_dtype(*trees: PyTree) -> Any:
     return jnp.promote_types(jnp.finfo(jnp.result_type(*leaves, 1.0)).dtype, jnp.float32)
 
 
-def _is_random_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _count_rows(alphas: PyTree) -> int:
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(alphas) if is_numeric(leaf)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1:
         raise ValueError(
             "Each array in `alphas` needs one row for each point, but the shapes are "
             f"{shapes}. Stack the parameters along a first axis, or use `solve` for one point."
+            + f" {VARY}"
+            * (len(shapes) > 1)
         )
     return shapes[0][0]
 
@@ -108,31 +104,30 @@ def _build_model(
 ) -> tuple[Model, Any]:
     """The model, and the source of its program."""
     written, penalty = as_written(problem)
-    rows: dict[str, list[str]] = {}
+    rows: dict[str, Packing] = {}
 
     def value_of(name: str, x: Array, parameters: Array) -> Array:
         arguments = {"u": u.unpack(x), "alpha": alpha.unpack(parameters)}
         if name == "f":
             return call_objective(name, written.f, arguments, dtype)
-        value, rows[name] = call_labelled(name, getattr(written, name), arguments, dtype)
+        value, rows[name] = call_packed(name, getattr(written, name), arguments, dtype)
         return value
 
     def flat(x: Array, parameters: Array) -> tuple[Array, Array]:
         f, g, h = (value_of(name, x, parameters) for name in "fgh")
-        return (
-            penalty.with_slacks(f, g, h, x[u.size :]) if penalty else (f, jnp.concatenate([g, h]))
-        )
+        return soft.with_slacks(f, g, h, x[u.size :]) if soft else (f, jnp.concatenate([g, h]))
 
     def shapes(slacks: int) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((size,), dtype) for size in (u.size + slacks, alpha.size)]
 
-    parts, slacks = {name: partial(value_of, name) for name in "fgh"}, 0
+    parts, soft = {name: partial(value_of, name) for name in "fgh"}, None
     if penalty:
-        slacks = sum(jax.eval_shape(parts[name], *shapes(0)).size for name in "ghh")
-    source = read(flat, *shapes(slacks))
+        jax.eval_shape(lambda *at: [parts[name](*at) for name in "gh"], *shapes(0))
+        soft = penalty.soft_rows(rows)
+    source = read(flat, *shapes(soft.slacks if soft else 0))
     program, constants = Program.of(source)
     require_second_derivatives(program, parts)
-    layout = _layout(problem, u, alpha, rows, slacks)
+    layout = _layout(problem, u, alpha, rows, soft)
     if may_be_sparse(layout.variables, batched):
         structure = find_structure(program, constants, layout.variables, layout.constraints)
         program = program.with_structure(structure)
@@ -142,16 +137,26 @@ def _build_model(
 
 
 def _layout(
-    problem: Problem, u: Packing, alpha: Packing, rows: dict[str, list[str]], slacks: int
+    problem: Problem, u: Packing, alpha: Packing, rows: dict[str, Packing], soft: SoftRows | None
 ) -> Layout:
     names = dict(problem.names)
-    sizes = {"u": u.size, "alpha": alpha.size} | {key: len(rows[key]) for key in "gh"}
+    sizes = {"u": u.size, "alpha": alpha.size} | {key: rows[key].size for key in "gh"}
     for key, given in names.items():
         if len(given) != sizes[key]:
             raise ValueError(
                 f'`names["{key}"]` has {len(given)} names, but `{key}` has {sizes[key]} entries.'
             )
     u, alpha = replace(u, names=names.get("u")), replace(alpha, names=names.get("alpha"))
-    labels = (*names.get("g", rows["g"]), *names.get("h", rows["h"]))
+    labels = tuple(label for k in "gh" for label in names.get(k) or row_labels(k, rows[k]))
     has_bounds = problem.lower is not None or problem.upper is not None
-    return Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels, slacks=slacks)
+    g, h = (None if _is_plain(rows[key]) else rows[key] for key in "gh")
+    layout = Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels, g=g, h=h)
+    if soft is None:
+        return layout
+    some = tuple(soft.places.tolist()) if len(soft.places) < len(labels) else None
+    return replace(layout, slacks=soft.slacks, soft_rows=some)
+
+
+def _is_plain(rows: Packing) -> bool:
+    """Whether the number of rows says all about them."""
+    return rows == Packing.of(np.zeros(rows.size) if rows.size else None)

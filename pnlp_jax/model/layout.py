@@ -13,6 +13,7 @@ from .kinks.kinds import KINDS
 
 # Marks a field that a file leaves out where it has its default, as do all files from before it.
 LATER = {"later": True}
+DISPENSABLE = LATER | {"dispensable": True}  # and also where it holds what cannot be saved
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,10 +39,27 @@ class Layout:
     row_names: tuple[str, ...] | None = None  # of g, then h, if any has one
     # Variables after those of u, which no result shows.
     slacks: int = dataclasses.field(default=0, kw_only=True, metadata=LATER)
+    soft_rows: tuple[int, ...] | None = dataclasses.field(  # those with slacks, unless all have
+        default=None, kw_only=True, metadata=LATER
+    )
+    # What these functions return, unless that is one vector.
+    g: Packing | None = dataclasses.field(default=None, kw_only=True, metadata=DISPENSABLE)
+    h: Packing | None = dataclasses.field(default=None, kw_only=True, metadata=DISPENSABLE)
     # The variables of lifted kinks come after the slacks, and their rows after those of h.
     kinks: tuple[KinkGroup, ...] = dataclasses.field(default=(), kw_only=True, metadata=LATER)
     # The names of the operations that are not smooth, and cannot be lifted.
     switches: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=LATER)
+
+    def fits(self, other: "Layout") -> bool:
+        """Equal but for the names and shapes of the rows, which older files lack."""
+        return dataclasses.replace(self, row_names=other.row_names, g=other.g, h=other.h) == other
+
+    @property
+    def slack_rows(self) -> np.ndarray:
+        """The row of each slack. An equality comes again, for a violation below zero."""
+        every = range((self.inequalities + self.equalities) * bool(self.slacks))
+        rows = np.array(self.soft_rows or every, int)
+        return np.append(rows, rows[rows >= self.inequalities])
 
     @property
     def hidden(self) -> int:

@@ -67,8 +67,9 @@ class Model(eqx.Module):
         x = self.with_true_kinks(layout.with_slacks(x[:own]), alpha)
         if not layout.slacks:
             return x
-        c = self.values(x, alpha)[1][: layout.inequalities + layout.equalities]
-        slacks = jnp.maximum(jnp.concatenate([c, -c[layout.inequalities :]]), 0.0)
+        rows = layout.slack_rows
+        c = self.values(x, alpha)[1][rows]
+        slacks = jnp.maximum(jnp.where(np.arange(len(rows)) < len(set(rows)), c, -c), 0.0)
         return x.at[own : own + layout.slacks].set(slacks)
 
     def with_true_kinks(self, x: Array, alpha: Array) -> Array:

@@ -80,13 +80,13 @@ class Problem(eqx.Module):
     ):
         require_functions("(u, alpha)", required={"f": f}, optional={"g": g, "h": h})
         self.f, self.g, self.h = f, g, h
-        self.lower = jax.tree.map(_frozen, lists_to_arrays(lower, "lower"))
-        self.upper = jax.tree.map(_frozen, lists_to_arrays(upper, "upper"))
+        self.lower = jax.tree.map(frozen, lists_to_arrays(lower, "lower"))
+        self.upper = jax.tree.map(frozen, lists_to_arrays(upper, "upper"))
         self.names = _checked_names(names or {})
         _reject_crossed_bounds(self.lower, self.upper)
 
 
-def _frozen(leaf: Any) -> Any:
+def frozen(leaf: Any) -> Any:
     """A problem is traced once, so it would show a bound that changed later, but not obey it."""
     if isinstance(leaf, jax.Array | np.generic) or not hasattr(leaf, "__array__"):
         return leaf

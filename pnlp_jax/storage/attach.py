@@ -168,8 +168,8 @@ def _model_for(problem: Problem, layout: Layout, dtype: Any) -> Model:
     )
     if theirs != ours:
         raise Mismatch(f"(rows of g, rows of h, bounds) are {theirs} there and {ours} here.")
-    if layout.slacks != model.layout.slacks:
-        raise Mismatch("one of the two problems is softened, and the other is not.")
+    if not np.array_equal(layout.slack_rows, model.layout.slack_rows):
+        raise Mismatch("one of the two problems has softened rows that the other has not.")
     return replace(model, layout=layout)
 
 

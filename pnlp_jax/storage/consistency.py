@@ -79,6 +79,18 @@ def _watched(layout: Layout) -> int:
     return layout.inequalities + 2 * layout.u.size * layout.has_bounds
 
 
+def _layout(layout: Layout) -> None:
+    for name, rows, size in (
+        ("g", layout.g, layout.inequalities),
+        ("h", layout.h, layout.equalities),
+    ):
+        if rows is not None and rows.size != size:
+            raise ValueError(f"`{name}` has {rows.size} rows, but the other arrays need {size}")
+    if layout.soft_rows is not None:
+        _indices(layout, "soft_rows", layout.inequalities + layout.equalities, _ANY)
+        _shape("soft_rows", layout.slack_rows, (layout.slacks,))
+
+
 def _points(points: Points) -> None:
     batch, layout = np.shape(points.f), points.layout
     bounds = _watched(layout) - layout.inequalities
@@ -236,6 +248,7 @@ def _explanation(explanation: Explanation) -> None:
 
 
 _RULES: dict[type, Callable[[Any], None]] = {
+    Layout: _layout,
     Points: _points,
     Solution: lambda solution: _fields(solution, "status steps", *np.shape(solution.f)),
     SingularPoints: _singular_points,

@@ -10,7 +10,10 @@ from jaxtyping import Array
 from ...backend.kernel import run_once
 from ...backend.strictness import lenient
 from ...core.points import Points
+from ...model.checks import require_problem
 from ...model.problem import Problem
+from ...model.soft import as_written
+from ...model.vary import unvaried
 from .schemes import Radau
 from .transcription import Interval, Transcription
 
@@ -56,9 +59,11 @@ def discretisation_error(problem: Problem, solution: Points) -> IntervalErrors:
         >>> errors.states.shape, bool(errors.states.max() < 1e-2)
         ((3, 2), True)
     """
-    parts = getattr(getattr(problem, "f", None), "__self__", None)
+    require_problem(problem)
+    objective, all_of = unvaried(as_written(problem)[0].f)
+    parts = getattr(objective, "__self__", None)
     if not isinstance(parts, Transcription):
-        raise TypeError("`problem` must be a problem as `control_problem` returned it.")
+        raise TypeError("`problem` must come from `control_problem`. It may be softened or varied.")
     u = solution.u if isinstance(solution, Points) else None
     if not isinstance(u, dict) or "controls" not in u:
         raise TypeError("`solution` must be a result of `solve` or `sweep` on `problem`.")
@@ -67,6 +72,7 @@ def discretisation_error(problem: Problem, solution: Points) -> IntervalErrors:
     batch = np.shape(solution.f)
 
     def errors(u: dict, alpha: Array) -> Array:
+        alpha = all_of(alpha)
         return jax.vmap(lambda one: _error(parts, one, alpha))(parts.intervals(u, alpha))
 
     for _ in batch:

@@ -17,7 +17,7 @@ from ...core.status import Status
 from ...manifold.inputs import guess_pairs
 from ...manifold.result import Atlas
 from ...model.calls import call_constraints, call_objective
-from ...model.checks import checked_guess, require_float64
+from ...model.checks import checked_guess, refuse_pytrees, require_float64
 from ...model.layout import LATER
 from ...model.problem import Function, Problem, require_functions
 from ...model.soft import require_hard
@@ -184,6 +184,7 @@ def minimax(
     require_functions("u", {}, {"constraints": constraints, "equalities": equalities})
     require_functions("(theta, u)", {}, {"robust_constraints": robust_constraints})
     refuse_complex(u0=u0, theta0=theta0)
+    refuse_pytrees(u0=u0)
     start = np.asarray(checked_guess(u0, "u0"), float)
     limits = DecisionConstraints(constraints, equalities, start.shape)
     jax.eval_shape(limits.__call__, start.ravel())
