@@ -96,6 +96,13 @@ class System(Record):
     def label_count(self) -> int:
         return self.lam0_label + 1 + 2 * self.sizes.d
 
+    @property
+    def kink_labels(self) -> np.ndarray:
+        """Which rows and bounds belong to kinks. Where their multipliers are negative, a point is
+        not critical for the functions as they are written."""
+        (n, m, _), hidden = self.sizes, self.model.layout.hidden
+        return np.concatenate([np.zeros(m, bool), np.tile(np.arange(n) >= n - hidden, 2)])
+
     def wall_label(self, axis: Any, upper: Any) -> Any:
         return self.lam0_label + 1 + axis + upper * self.sizes.d
 
@@ -372,6 +379,8 @@ def relative_error(system: System, sheet: Sheet, local: Local) -> Array:
     """The largest error of an equation, beside the size of that equation's terms."""
     n = system.sizes.n
     terms = abs(local.matrix) @ position(system, sheet, local.w)
-    terms = terms.at[:n].add(tolerances.ZERO * largest(terms[:n]))
+    # A kink that does not act has only multipliers that are zero, up to the rounding of the others.
+    floor = tolerances.BRACKET if system.model.layout.hidden else tolerances.ZERO
+    terms = terms.at[:n].add(floor * largest(terms[:n]))
     error = largest(local.errors / jnp.maximum(terms, jnp.finfo(terms.dtype).tiny))
     return jnp.where(jnp.isfinite(jnp.sum(local.errors) + local.lin.value.f), error, jnp.inf)

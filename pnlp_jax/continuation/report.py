@@ -50,9 +50,10 @@ def is_minimiser(system: System, points: Examined) -> np.ndarray:
 
 
 def is_kept(system: System, points: Examined, keep: str) -> np.ndarray:
+    is_critical = ~np.any((multiplier_signs(system, points) < 0) & system.kink_labels, axis=-1)
     if keep == "all":
-        return np.ones(points.f.shape, bool)
-    return (is_minimiser if keep == "minima" else is_feasible)(system, points)
+        return is_critical
+    return is_critical & (is_minimiser if keep == "minima" else is_feasible)(system, points)
 
 
 def kinds(system: System, points: Examined, singular: Any = False) -> Any:

@@ -5,6 +5,9 @@ from jaxtyping import PyTree
 
 from ..backend.progress import heeding_progress, progress_bar
 from ..backend.strictness import lenient
+from ..continuation.fritz_john import System
+from ..continuation.kinks import Reading, across_kinks
+from ..continuation.report import no_points
 from ..core.status import Status
 from ..fileformat.archive import PathLike
 from ..fileformat.checkpoint import Checkpoint
@@ -13,7 +16,7 @@ from ..model.problem import Problem
 from ..search.starts import random_origins
 from .diagram import Diagram
 from .search import Search
-from .trace import MAX_STEP, begin, checked_interval
+from .trace import MAX_STEP, begin, checked_interval, checked_start
 
 
 @lenient
@@ -90,7 +93,7 @@ def explore(
     require_positive(max_step=max_step, max_curves=max_curves, max_points=max_points)
     if not isinstance(restarts, int | np.integer) or restarts < 0:
         raise ValueError(f"`restarts` must be a whole number, 0 or more, but it is {restarts!r}.")
-    x0, bounds, (system, status, start) = begin("explore", problem, u0, t0, interval, keep)
+    t0, bounds = checked_start("explore", u0, t0, interval, keep)
     box = (
         bounds
         if restart_interval is None
@@ -99,28 +102,39 @@ def explore(
     if box[0] < bounds[0] or box[1] > bounds[1]:
         raise ValueError(f"`restart_interval` = {restart_interval!r} must lie within `interval`.")
     call = "explore", bounds, keep, restarts, box, climb, seed, max_step
-    # Saved curves keep the names and the structure that the first call gave them.
-    layout, first = system.model.layout, (x0, np.array([float(t0)]))
-    form = layout.u.labels("u"), layout.alpha.labels("t"), layout.row_labels, layout.u.shapes
-    saved = Checkpoint(checkpoint, checkpoint_every, system.model, *first, bounds, call, form=form)
-    search = Search(system, bounds, keep, max_step, max_curves, max_points, saved)
-    with progress_bar(progress, "components") as bar:
-        try:
-            system = search.system
-            if not search.curves and not search.begin(start, status, x0, t0):
-                return search.diagram(status)
-            # Each curve is left once, and their number has a budget.
-            while search.cut_short is None:
-                if search.explored < len(search.curves):
-                    search.leave_next(climb)
-                elif restarts and search.curves_at_last_round < len(search.curves):
-                    random = np.random.default_rng([seed, search.rounds])
-                    search.restart(random_origins(system, x0, box[:, None], restarts, random))
-                else:
-                    break
-                bar.total = len(search.curves)
-                bar.update(search.explored - bar.n)
-        except KeyboardInterrupt:
-            search.cut_short = Status.INTERRUPTED
-    saved.offer(search.state, force=True)
-    return search.diagram(status)
+
+    def run(reading: Reading) -> Diagram:
+        x0, (system, status, start) = begin(reading, u0, t0, bounds, keep)
+        path = None if reading.priced else checkpoint
+        # Saved curves keep the names and the structure that the first call gave them.
+        layout, first = system.model.layout, (x0, np.array([float(t0)]))
+        form = layout.u.labels("u"), layout.alpha.labels("t"), layout.row_labels, layout.u.shapes
+        saved = Checkpoint(path, checkpoint_every, system.model, *first, bounds, call, form=form)
+        search = Search(system, bounds, keep, max_step, max_curves, max_points, saved)
+        with progress_bar(progress, "components") as bar:
+            try:
+                system = search.system
+                if not search.curves and not search.begin(start, status, x0, t0):
+                    return search.diagram(status)
+                # Each curve is left once, and their number has a budget.
+                while search.cut_short is None:
+                    if search.explored < len(search.curves):
+                        search.leave_next(climb)
+                    elif restarts and search.curves_at_last_round < len(search.curves):
+                        random = np.random.default_rng([seed, search.rounds])
+                        search.restart(random_origins(system, x0, box[:, None], restarts, random))
+                    else:
+                        break
+                    bar.total = len(search.curves)
+                    bar.update(search.explored - bar.n)
+            except KeyboardInterrupt:
+                search.cut_short = Status.INTERRUPTED
+        saved.offer(search.state, force=True)
+        return search.diagram(status)
+
+    return across_kinks(Reading("explore", problem), u0, t0, run, _nodes)
+
+
+def _nodes(diagram: Diagram) -> tuple[System, np.ndarray]:
+    parts = [curve._examined for curve in diagram.curves]
+    return diagram._system, np.vstack([part.w for part in (no_points(diagram._system), *parts)])

@@ -11,6 +11,7 @@ from ..continuation import tolerances
 from ..continuation.branch import Branch
 from ..continuation.fritz_john import NULL, Sheet, System, held_labels, opposite_labels
 from ..continuation.gradients import OBJECTIVE, Gradients, NullSpace, permanent_labels
+from ..continuation.kinks import opens_gap
 from ..continuation.queries import Derivatives, Examined
 from ..continuation.report import touching_labels
 from ..core.classification import Singularity
@@ -302,10 +303,10 @@ def half_branch(
     signs = np.sign(np.where(zero, slopes * (np.abs(slopes) > level), point.values))
     watchable = system.watchable(point.sheet)
     required = np.concatenate([np.zeros(count + 1), [1, 1]])
-    if keep != "all":
-        required[:count] = ~held
-    if keep == "minima":
-        required[:count] += held * (signs[count] or 1)
+    required[:count] = ~held & ((keep != "all") | system.kink_labels)
+    required[:count] += (held & ((keep == "minima") | system.kink_labels)) * (signs[count] or 1)
+    if system.model.layout.is_priced and opens_gap(system, point.sheet):
+        return None
     if np.any(watchable & (required * signs < 0)):
         return None
     signs = np.where(required != 0, required, signs)

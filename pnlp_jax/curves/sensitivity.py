@@ -17,6 +17,7 @@ from ..core.points import Solution, point_fields
 from ..core.status import Status
 from ..model.checks import require_float64
 from ..model.compile import prepare
+from ..model.kinks.models import as_in
 from ..model.model import Model
 from ..model.problem import Problem
 from .curve import Definition, SingularPoints
@@ -72,6 +73,7 @@ def locate_singular(problem: Problem, point: SingularPoints | Located) -> Locate
     if not isinstance(point, SingularPoints | Located) or np.ndim(point.f) != 0:
         raise TypeError("`point` must be one singular point, such as `curve.singular[0]`.")
     model, _, _ = prepare(problem, point.u, point.alpha, dtype=np.dtype(float))
+    model = as_in(model, point.layout)
     if not model.layout.fits(point.layout):
         raise ValueError(
             "`problem` has other constraints or bounds than the one on which `point` was found."

@@ -7,13 +7,12 @@ from jaxtyping import PyTree
 
 from ..backend.strictness import lenient
 from ..continuation.fritz_john import System
+from ..continuation.kinks import Reading, across_kinks
 from ..continuation.queries import Examined
 from ..continuation.seeds import FirstPoint, first_point
 from ..continuation.start import check_keep, require_concrete
 from ..core.status import Status
 from ..model.checks import require_float64, require_positive
-from ..model.compile import prepare
-from ..model.origin import remember
 from ..model.problem import Problem
 from .assemble import assemble
 from .curve import Curve, checked_scalar
@@ -82,15 +81,21 @@ def trace(
         and the control of the step.
     """
     require_positive(max_step=max_step, max_points=max_points)
-    x0, bounds, (system, status, start) = begin("trace", problem, u0, t0, interval, keep)
-    curve = trace_from(system, start, status, bounds, keep, max_step, max_points)
-    return without_ties(curve, x0, t0, keep, max_step, max_points)
+    t0, bounds = checked_start("trace", u0, t0, interval, keep)
+
+    def run(reading: Reading) -> Curve:
+        x0, (system, status, start) = begin(reading, u0, t0, bounds, keep)
+        curve = trace_from(system, start, status, bounds, keep, max_step, max_points)
+        return without_ties(curve, x0, t0, keep, max_step, max_points)
+
+    return across_kinks(
+        Reading("trace", problem), u0, t0, run, lambda c: (c._system, c._examined.w)
+    )
 
 
-def begin(
-    caller: str, problem: Problem, u0: PyTree, t0: Any, interval: Any, keep: str
-) -> tuple[np.ndarray, np.ndarray, FirstPoint]:
-    """Check the arguments. Returns the flat guess, the interval and a first point."""
+def checked_start(
+    caller: str, u0: PyTree, t0: Any, interval: Any, keep: str
+) -> tuple[Any, np.ndarray]:
     require_float64(caller)
     require_concrete(caller, u0, t0, interval)
     check_keep(keep)
@@ -98,13 +103,18 @@ def begin(
     bounds = checked_interval(interval, "interval")
     if not bounds[0] <= t0 <= bounds[1]:
         raise ValueError(f"`t0` = {t0} lies outside `interval` = {interval!r}. Start inside it.")
-    model, x0, alpha = prepare(problem, u0, t0, dtype=np.dtype(float))
-    require_concrete(caller, model)
-    remember(model, problem)
+    return t0, bounds
+
+
+def begin(
+    reading: Reading, u0: PyTree, t0: Any, bounds: np.ndarray, keep: str
+) -> tuple[np.ndarray, FirstPoint]:
+    """The flat guess, and a first point."""
+    model, x0, alpha = reading(u0, t0)
     first = first_point(
         model, x0, alpha, bounds[:, None], keep, lambda system: lanes_for(system, keep)
     )
-    return np.asarray(x0), bounds, first
+    return np.asarray(x0), first
 
 
 def checked_interval(interval: Any, name: str) -> np.ndarray:

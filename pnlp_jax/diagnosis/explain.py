@@ -21,9 +21,11 @@ from ..model.checks import require_positive
 from ..model.model import Model
 from ..model.problem import Problem
 from ..sweeps.guesses import prepare_with_guess
+from ..sweeps.kinks import settled
 from ..sweeps.solve import solve_alone
 from . import constraints, nonfinite
-from .point import PointData, constraint_names, point_data, variable_names
+from .kinks import of_kinks
+from .point import PointData, constraint_names, point_data, row_names, variable_names
 
 _MOST_ROWS = 100_000  # of a history
 _SHOWN_AT_EACH_END = 15
@@ -85,7 +87,8 @@ def explain(
     """Run `solve`, record each step, and say in the problem's own names what went wrong.
 
     The diagnosis names the constraints that conflict, what first became NaN, the direction of an
-    unbounded ray, active constraints that depend on each other, and scales that lie far apart.
+    unbounded ray, a jump that stops the run, active constraints that depend on each other, and
+    scales that lie far apart.
 
     Args:
         problem: What to minimise.
@@ -119,8 +122,11 @@ def explain(
     rows = log.rows[: log.filled]
     history = {"step": np.arange(1, len(rows) + 1), **dict(zip(COLUMNS, rows.T, strict=True))}
     history["method"] = history["method"].astype(int)
+    solution = settled(model, guess, flat_alpha, present(model, flat_alpha, outcome), limits)
+    if Status.NONSMOOTH in (outcome.status, solution.status) or solution.status != outcome.status:
+        return Explanation(solution, history, (), (of_kinks(model, flat_alpha, solution),))
     conflict, diagnosis = _diagnose(model, x0, flat_alpha, outcome, log, history["method"])
-    return Explanation(present(model, flat_alpha, outcome), history, conflict, diagnosis)
+    return Explanation(solution, history, conflict, diagnosis)
 
 
 def _diagnose(
@@ -137,11 +143,14 @@ def _diagnose(
     is_at_pole = bool(found)  # there the scales are extreme in any units
     if status == Status.INFEASIBLE:
         conflict = names[constraints.conflicting(model.layout, end, outcome.point.y)].tolist()
+        conflict = list(dict.fromkeys(conflict))
         found.append(f"These cannot hold together: {shorten(conflict, 12)}.")
     elif status == Status.UNBOUNDED:
         found.append(_ray(model, x0, end))
     elif status != Status.NONFINITE and (
-        dependent := names[constraints.dependent(end, outcome)].tolist()
+        dependent := [
+            name for name in names[constraints.dependent(end, outcome)].tolist() if "`" not in name
+        ]
     ):
         found.append(
             f"These active constraints have dependent gradients: {shorten(dependent, 12)}. Their "
@@ -170,7 +179,7 @@ def _extreme_scales(model: Model, end: PointData) -> list[str]:
     own, scale = model.layout.u.size, end.scale
     # A function without slopes has no scale of its own.
     sloped = np.append(scale.terms > 0, abs(end.jacobian).sum(axis=1) > 0)
-    functions = np.array(["f", *model.layout.row_labels]), np.append(scale.f, scale.c)
+    functions = np.array(["f", *row_names(model)]), np.append(scale.f, scale.c)
     # Nor has a variable at zero, for which the scale is only an estimate.
     sized = np.flatnonzero(np.abs(end.x[:own]) > _OFF_ZERO * scale.x[:own])
     groups = {

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.points import shorten
 from ..model.culprit import find_culprit
 from ..model.model import Model
-from .point import PointData, point_data, values_at, variable_names
+from .point import PointData, point_data, row_names, values_at, variable_names
 
 _DISTANCES = 10.0 ** np.arange(-15, -2)  # at which to look beyond a point, in the variables' sizes
 
@@ -22,7 +22,7 @@ def in_input(model: Model, alpha: Any, start: PointData) -> list[str]:
 
 
 def at_point(model: Model, x: Any, alpha: Any, where: str) -> list[str]:
-    point, names = point_data(model, x, alpha), np.array(["f", *model.layout.row_labels])
+    point, names = point_data(model, x, alpha), np.array(["f", *row_names(model)])
     values = np.append(point.f, point.c)
 
     def place(variables: np.ndarray) -> str:

@@ -14,6 +14,7 @@ from ..core.points import bound_labels
 from ..core.scaling import Scale
 from ..linalg.matrices import on_host, times
 from ..model.instance import Instance
+from ..model.layout import Layout
 from ..model.model import Model
 
 
@@ -56,9 +57,21 @@ def variable_names(model: Model) -> np.ndarray:
     layout = model.layout
     rows = layout.row_labels
     slacks = [f"the violation of {rows[j]}" for j in layout.slack_rows]
-    return np.array(layout.u.labels("u") + slacks, str)
+    return np.array(layout.u.labels("u") + slacks + _of_kinks(layout, 1), str)
+
+
+def row_names(model: Model) -> list[str]:
+    return model.layout.row_labels + _of_kinks(model.layout, 0)
+
+
+def _of_kinks(layout: Layout, more: int) -> list[str]:
+    """For each argument of a lifted kink, and so many `more`."""
+    lifted = [group for group in layout.kinks if group.is_lifted]
+    return [
+        f"`{group.name}`" for group in lifted for _ in range(group.count * (group.width + more))
+    ]
 
 
 def constraint_names(model: Model) -> np.ndarray:
     """Of the rows, the lower bounds and the upper bounds, as results call them."""
-    return np.array(model.layout.row_labels + bound_labels(list(variable_names(model))), str)
+    return np.array(row_names(model) + bound_labels(list(variable_names(model))), str)

@@ -10,6 +10,7 @@ from ..backend.progress import heeding_progress, progress_bar
 from ..backend.strictness import lenient
 from ..backend.trees import is_numeric, replace
 from ..continuation.fritz_john import System
+from ..continuation.kinks import Reading, across_kinks
 from ..continuation.start import check_keep, require_concrete
 from ..continuation.tolerances import NO_LENGTH
 from ..core.status import Status
@@ -109,39 +110,49 @@ def atlas(
     bounds = checked_box(alpha0, box)
     guesses = checked_guesses(guesses, u0, bounds)
     grid = Grid.regular(bounds, checked_cells(cells, bounds.shape[1], max_nodes))
-    exact, x0, status, points, refused = first_points(
-        problem, [(u0, alpha0), *guesses], bounds, keep
-    )
-    count = _JUMPS if jumps is True else int(jumps)
-    restarts = random_origins(exact, x0, bounds, count, seed)
-    call = "atlas", bounds, keep, tol or 0.0, grid.cells, count, seed, len(guesses)
-    start, others = (x0, np.ravel(alpha0) * 1.0), list(map(_numbers, guesses))
-    saved = Checkpoint(
-        checkpoint, checkpoint_every, exact.model, *start, bounds, call, guesses=others
-    )
 
-    def mapped(exact: System) -> tuple[Front, Status | None, np.ndarray]:
-        """Grow and refine a front. Also why it falls short, and where it could not start."""
-        front = Front(without_ties(exact), grid, keep)
-        seeds, unplaced = seeds_beside(front, exact, points)
-        with progress_bar(progress, "nodes") as bar:
-            search = Search(exact, restarts, seed, max_nodes, bar)
-            front, ending = refine(front, seeds, search.more_seeds, tol, max_nodes, bar, saved)
-        return front, ending, np.vstack([refused, unplaced, *search.lost])
+    def run(reading: Reading) -> Atlas:
+        path = None if reading.priced else checkpoint
+        exact, x0, status, points, refused = first_points(
+            reading, [(u0, alpha0), *guesses], bounds, keep
+        )
+        count = _JUMPS if jumps is True else int(jumps)
+        restarts = random_origins(exact, x0, bounds, count, seed)
+        call = "atlas", bounds, keep, tol or 0.0, grid.cells, count, seed, len(guesses)
+        start, others = (x0, np.ravel(alpha0) * 1.0), list(map(_numbers, guesses))
+        saved = Checkpoint(
+            path, checkpoint_every, exact.model, *start, bounds, call, guesses=others
+        )
 
-    front, ending, lost = mapped(exact)
-    if ending != Status.INTERRUPTED and (vanishing := find_vanishing(front, exact)).any():
-        origin = None if exact.origin is None else np.where(vanishing, 0.0, exact.origin)
-        exact = replace(exact, lengths=np.where(vanishing, NO_LENGTH, exact.lengths), origin=origin)
-        saved = Checkpoint(None, checkpoint_every, exact.model, *start, bounds, call)
+        def mapped(exact: System) -> tuple[Front, Status | None, np.ndarray]:
+            """Grow and refine a front. Also why it falls short, and where it could not start."""
+            front = Front(without_ties(exact), grid, keep)
+            seeds, unplaced = seeds_beside(front, exact, points)
+            with progress_bar(progress, "nodes") as bar:
+                search = Search(exact, restarts, seed, max_nodes, bar)
+                front, ending = refine(front, seeds, search.more_seeds, tol, max_nodes, bar, saved)
+            return front, ending, np.vstack([refused, unplaced, *search.lost])
+
         front, ending, lost = mapped(exact)
-        exact = WithRelativeLengths(**vars(exact))
-    found = front.skeleton.nodes.count > 0
-    status = ending or (Status.SUCCESS if found and not guesses else status)
-    try:
-        return assemble(front, exact, status, lost)
-    except KeyboardInterrupt:  # the mapping is done, so only a second Ctrl-C throws it away
-        return assemble(front, exact, status, lost)
+        if ending != Status.INTERRUPTED and (vanishing := find_vanishing(front, exact)).any():
+            origin = None if exact.origin is None else np.where(vanishing, 0.0, exact.origin)
+            exact = replace(
+                exact, lengths=np.where(vanishing, NO_LENGTH, exact.lengths), origin=origin
+            )
+            saved = Checkpoint(None, checkpoint_every, exact.model, *start, bounds, call)
+            front, ending, lost = mapped(exact)
+            exact = WithRelativeLengths(**vars(exact))
+        found = front.skeleton.nodes.count > 0
+        status = ending or (Status.SUCCESS if found and not guesses else status)
+        try:
+            return assemble(front, exact, status, lost)
+        except KeyboardInterrupt:  # the mapping is done, so only a second Ctrl-C throws it away
+            return assemble(front, exact, status, lost)
+
+    first = np.asarray(alpha0, float)
+    return across_kinks(
+        Reading("atlas", problem), u0, first, run, lambda a: (a._system, a._index.w)
+    )
 
 
 def _numbers(guess: PyTree) -> np.ndarray:

@@ -8,16 +8,14 @@ from ..backend.trees import replace, take
 from ..continuation import tolerances
 from ..continuation.batches import concatenate, stack
 from ..continuation.fritz_john import System
+from ..continuation.kinks import Reading
 from ..continuation.queries import Examined
 from ..continuation.report import no_points
 from ..continuation.seeds import FirstPoint, end_of_valley, first_point, held_by_solver, seed_points
-from ..continuation.start import bare_point, first_minimiser, require_concrete
+from ..continuation.start import bare_point, first_minimiser
 from ..continuation.ties import LAM0_FLOOR, Tied, anchored, chosen_near, perturbed, with_ties
 from ..core.status import Status
-from ..model.compile import prepare
 from ..model.model import Model
-from ..model.origin import remember
-from ..model.problem import Problem
 from ..search.jump import jump
 from ..search.situations import JumpOrigin
 from .edges import lanes_for
@@ -118,15 +116,13 @@ class FirstPoints(NamedTuple):
     lost: np.ndarray  # the parameters of guesses whose minimisers are too degenerate
 
 
-def first_points(problem: Problem, guesses: list[tuple], box: np.ndarray, keep: str) -> FirstPoints:
+def first_points(reading: Reading, guesses: list[tuple], box: np.ndarray, keep: str) -> FirstPoints:
     """A critical point for each guess that leads to one."""
     first_x0, status, lost = None, Status.SUCCESS, []
     points: list[Examined] = []
     first: System | None = None
     for u0, alpha0 in guesses:
-        model, x0, alpha = prepare(problem, u0, np.asarray(alpha0, float), dtype=np.dtype(float))
-        require_concrete("atlas", model)
-        remember(model, problem)
+        model, x0, alpha = reading(u0, np.asarray(alpha0, float))
         system, outcome, point = _first_point(with_ties(model, box), x0, alpha, box, keep)
         if first is None or (point is not None and not points):
             first, first_x0 = system, x0

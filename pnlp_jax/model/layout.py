@@ -47,6 +47,7 @@ class Layout:
     h: Packing | None = dataclasses.field(default=None, kw_only=True, metadata=DISPENSABLE)
     # The variables of lifted kinks come after the slacks, and their rows after those of h.
     kinks: tuple[KinkGroup, ...] = dataclasses.field(default=(), kw_only=True, metadata=LATER)
+    is_priced: bool = dataclasses.field(default=False, kw_only=True, metadata=LATER)  # their gaps
     # The names of the operations that are not smooth, and cannot be lifted.
     switches: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=LATER)
 

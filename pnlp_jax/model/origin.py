@@ -12,6 +12,7 @@ import numpy as np
 
 from ..backend.strictness import lenient
 from .compile import prepare
+from .kinks.models import as_in
 from .model import Model
 from .problem import Problem
 
@@ -45,6 +46,7 @@ class Origin(NamedTuple):
         with contextlib.suppress(Exception):
             problem, layout = pickle.loads(self.problem), bare.layout
             model = prepare(problem, layout.u.zeros(), layout.alpha.zeros(), dtype=bare.dtype)[0]
+            model = as_in(model, layout, bare)
             if _digest(model) == self.digest:
                 remember(model, problem)
                 return model

@@ -28,6 +28,7 @@ from ..manifold.boundaries.trace import BoundaryCurve
 from ..manifold.result import Atlas
 from ..model.checks import require_float64
 from ..model.compile import prepare
+from ..model.kinks.models import as_in
 from ..model.layout import Layout
 from ..model.model import Model
 from ..model.origin import remember
@@ -139,7 +140,7 @@ def attach(result: Any, problem: Any, values: np.ndarray | None) -> Any:
     if isinstance(result, Minimax):
         inner = anchored(inner, result._anchor)
     require_float64("load")
-    model = _model_for(inner, saved.layout, np.dtype(float))
+    model = _model_for(inner, saved.layout, np.dtype(float), saved)
     remember(model, inner)
     if model.moving is not None and saved.moving is not None:  # the saved points check these
         model = replace(model, lower=saved.lower, upper=saved.upper)
@@ -155,7 +156,7 @@ def attach(result: Any, problem: Any, values: np.ndarray | None) -> Any:
     )
 
 
-def _model_for(problem: Problem, layout: Layout, dtype: Any) -> Model:
+def _model_for(problem: Problem, layout: Layout, dtype: Any, saved: Model | None = None) -> Model:
     u, example = (part.zeros() for part in (layout.u, layout.alpha))
     if layout.alpha.others:
         raise Mismatch("its alpha held functions, which files do not keep. Load it without one.")
@@ -170,6 +171,11 @@ def _model_for(problem: Problem, layout: Layout, dtype: Any) -> Model:
         raise Mismatch(f"(rows of g, rows of h, bounds) are {theirs} there and {ours} here.")
     if not np.array_equal(layout.slack_rows, model.layout.slack_rows):
         raise Mismatch("one of the two problems has softened rows that the other has not.")
+    if saved is None:  # points alone are checked on the functions as they are written
+        return model
+    model = as_in(model, layout, saved)
+    if model.layout.kinks != layout.kinks:
+        raise Mismatch("the functions have other kinks.")
     return replace(model, layout=layout)
 
 
@@ -186,7 +192,7 @@ def _check_points(model: Model, points: Points, values: np.ndarray | None) -> No
     if differs(f, sample.f, np.abs(f).max() + f_terms + _LEAST_SCALE):
         raise Mismatch("f has other values at the saved points.")
     scale, count = c_terms.max(axis=0) + np.abs(c).max(axis=0) + _LEAST_SCALE, layout.inequalities
-    active = np.hstack([sample.active[:, :count], np.ones((len(x), layout.equalities), bool)])
+    active = np.hstack([sample.active[:, :count], np.ones((len(x), c.shape[1] - count), bool)])
     if values is not None and np.shape(values) != c.shape:
         raise Mismatch("the saved values of its constraints have another shape.")
     if differs(c, np.where(active, 0, np.minimum(c, 0)) if values is None else values, scale):

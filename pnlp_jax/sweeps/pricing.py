@@ -30,7 +30,7 @@ from ..model.rows import Rows
 from .chunk import solve_chunk
 from .neighbours import inverse
 
-_FIRST_PRICE = 30.0  # over what `_measured` estimates: a low one lets the run leave its basin
+_FIRST_PRICE = 30.0  # over what `measured` estimates: a low one lets the run leave its basin
 _RISES = 10.0, 1e3  # the least and the most by which the price of an open gap rises in a round
 _DEAREST = 0.4  # a price rises to at most the first over this power of eps
 _MOST_UNDECIDED = 5  # kinks, of which all choices of sides are tried
@@ -43,7 +43,7 @@ class Start(NamedTuple):
     steps: Array  # that the row may take
 
 
-class _Kinks(NamedTuple):
+class Kinks(NamedTuple):
     """What was measured of each at the start."""
 
     price: Array
@@ -53,7 +53,7 @@ class _Kinks(NamedTuple):
 
 class _Row(NamedTuple):
     first_x: Array
-    kinks: _Kinks
+    kinks: Kinks
     x: Array  # from which the next round starts
     prices: Array
     undecided: Array  # the kinks whose sides are being tried
@@ -87,7 +87,7 @@ def _for_each(rows: Rows, function: Callable[..., Any], *arguments: Any) -> Any:
 @kernel
 def _begin(rows: Rows, starts: Start) -> tuple[Array, _Row]:
     def of_row(model: Model, alpha: Array, start: Start) -> _Row:
-        kinks = _measured(model, alpha, start.x, jnp.maximum(start.size, 1.0))
+        kinks = measured(model, alpha, start.x, jnp.maximum(start.size, 1.0))
         x, zero = model.with_true_kinks(start.x, alpha), jnp.int32(0)
         y = jnp.zeros(model.layout.constraints, x.dtype)
         blank = Outcome.unsolved(Iterate(x, y, 0 * x, y > 0, 0 * x), Status.NONSMOOTH)
@@ -97,7 +97,7 @@ def _begin(rows: Rows, starts: Start) -> tuple[Array, _Row]:
     return starts.steps.any(), _for_each(rows, of_row, starts)
 
 
-def _measured(model: Model, alpha: Array, x: Array, size: Array) -> _Kinks:
+def measured(model: Model, alpha: Array, x: Array, size: Array) -> Kinks:
     """A gap as wide as its argument's terms costs its share of what f can gain. A price that is too
     low costs only a round, so no size counts as less than one."""
     terms = terms_of(model, alpha, x, size)
@@ -108,11 +108,19 @@ def _measured(model: Model, alpha: Array, x: Array, size: Array) -> _Kinks:
     f = jax.vmap(lambda x: _true_f(model, alpha, x))(near)
     gain = jnp.nan_to_num(jnp.abs(f - f[0]), posinf=0).max() / _NEAR
     share = _FIRST_PRICE * jnp.where(gain > 0, gain, 1.0) / len(terms) ** 0.5
-    return _Kinks(share / terms / terms, terms, implied_sides(model, alpha, x, size))
+    return Kinks(share / terms / terms, terms, implied_sides(model, alpha, x, size))
 
 
 def _true_f(model: Model, alpha: Array, x: Array) -> Array:
     return model.program.lifting.arguments(model.constants, x, alpha)[0][0]
+
+
+def bounds_for(model: Model, side: Array, implied: Array) -> tuple[Array, Array]:
+    """Those that keep each kink to its `side`. Where a constraint has `implied` that side, a bound
+    would only share the constraint's multiplier."""
+    part, kink = model.program.lifting.parts
+    lower = jnp.where(part * implied[kink] > 0, -jnp.inf, model.lower)
+    return lower, jnp.where(part * side[kink] < 0, 0.0, model.upper)
 
 
 @kernel
@@ -121,11 +129,9 @@ def _next_round(rows: Rows, state: _Row, limits: Limits) -> tuple:
 
     def bounds(model: Model, _: Array, row: _Row) -> tuple[Array, Array]:
         bits = row.choice >> jnp.clip(jnp.cumsum(row.undecided) - 1, 0, _MOST_UNDECIDED) & 1
-        side = jnp.where(row.undecided, 2 * bits - 1, row.kinks.side)
-        part, kink = model.program.lifting.parts
-        # A bound that a constraint implies would only share that constraint's multiplier.
-        lower = jnp.where(part * row.kinks.side[kink] > 0, -jnp.inf, model.lower)
-        return lower, jnp.where(part * side[kink] < 0, 0.0, model.upper)
+        return bounds_for(
+            model, jnp.where(row.undecided, 2 * bits - 1, row.kinks.side), row.kinks.side
+        )
 
     is_open, (lower, upper) = state.steps_left > 0, _for_each(rows, bounds, state)
     order = jnp.argsort(~is_open).astype(jnp.int32)

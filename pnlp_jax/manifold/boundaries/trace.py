@@ -10,6 +10,7 @@ from ...backend.strictness import lenient
 from ...backend.trees import refuse_masked, replace
 from ...continuation.batches import stack
 from ...continuation.fritz_john import NULL, System, held_labels
+from ...continuation.kinks import Reading
 from ...continuation.queries import Examined
 from ...continuation.report import no_points, to_points
 from ...continuation.seeds import FirstPoint, end_of_valley, first_point, held_by_solver
@@ -18,7 +19,6 @@ from ...continuation.ties import Tied, anchored, chosen_at, with_ties
 from ...core.points import Points
 from ...core.status import Status
 from ...model.checks import require_float64, require_positive
-from ...model.compile import prepare
 from ...model.problem import Problem
 from ..inputs import checked_box
 from ..regions import Meaning
@@ -196,8 +196,7 @@ def start_of_arcs(
     caller: str, problem: Problem, u0: PyTree, alpha0: Any, box: np.ndarray
 ) -> FirstPoint:
     """The minimiser at `alpha0`. Among several that tie, the one that an atlas would map."""
-    model, x0, alpha = prepare(problem, u0, np.asarray(alpha0, float), dtype=np.dtype(float))
-    require_concrete(caller, model)
+    model, x0, alpha = Reading(caller, problem)(u0, np.asarray(alpha0, float))
     model = with_ties(model, box)
     system, status, point = first_point(model, x0, alpha, box, "minima", lambda _: 1)
     if status not in (Status.SUCCESS, Status.DEGENERATE):

@@ -1,16 +1,15 @@
 """From a model as it is written to one whose kinks are lifted."""
 
-import collections
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from ...backend.trees import is_traced, replace
-from ..layout import KinkGroup
+from ..layout import KinkGroup, Layout
 from ..model import Model
 from ..program import Program
 from ..structure import find_structure, may_be_sparse
@@ -23,14 +22,14 @@ _KEPT = 16  # lifted programs that are remembered
 
 def is_term_of_f(site: Site) -> bool:
     """Such a kink is lifted at once: that keeps a convex problem convex, and needs no test."""
-    return site.is_direct and site.form is not None and site.form.is_polyhedral
+    return site.is_direct and site.is_polyhedral
 
 
 def only_hurts(site: Site) -> bool:
-    return site.hurts and site.form is not None and site.form.is_polyhedral
+    return site.hurts and site.is_polyhedral
 
 
-def with_kinks(model: Model, batched: bool, choose: Choice) -> Model:
+def with_kinks(model: Model, batched: bool, choose: Choice, priced: bool = False) -> Model:
     """The model that knows its sites, and has the chosen ones lifted."""
     program = model.program
     sites = find_sites(program.jaxpr, model.constants, model.layout.equalities)
@@ -38,7 +37,30 @@ def with_kinks(model: Model, batched: bool, choose: Choice) -> Model:
         return model
     lifted = [site for site in sites if site.name and choose(site)]
     lifted += [site for site in sites if lifted and not site.name]
-    return _lifted(model, Lifting(program.jaxpr, sites, lifted, priced=False), batched)
+    return _lifted(model, Lifting(program.jaxpr, sites, lifted, priced), batched)
+
+
+def with_polyhedral_lifted(model: Model) -> Model:
+    return with_kinks(model, False, lambda site: site.is_polyhedral, priced=True)
+
+
+def as_in(model: Model, layout: Layout, saved: Model | None = None) -> Model:
+    """With the kinks lifted that are so in a result. Prices are those of its model, or zero."""
+    if not layout.kinks:
+        return model
+    names = {group.name for group in layout.kinks if group.is_lifted}
+    model = with_kinks(model, False, lambda site: site.name in names, layout.is_priced)
+    if not (layout.is_priced and model.layout.kinks == layout.kinks):
+        return model
+    if saved is None:
+        return with_prices(model, 0 * prices_of(model))
+    own = model.program.lifting.own_variables
+    lower, upper = (
+        np.append(getattr(model, side)[:own], getattr(saved, side)[own:])
+        for side in ("lower", "upper")
+    )
+    prices = prices_of(replace(model, constants=saved.constants))
+    return replace(with_prices(model, prices), lower=lower, upper=upper)
 
 
 def with_all_lifted(model: Model, batched: bool) -> Model:
@@ -53,6 +75,10 @@ def _all_lifted(known: Lifting) -> Lifting:
     return Lifting(known.plain, known.sites, lifted, priced=True)
 
 
+def prices_of(model: Model) -> Any:
+    return model.constants[1 - len(model.program.lifting.plain.invars)]
+
+
 def with_prices(model: Model, prices: Any) -> Model:
     constants = list(model.constants)
     constants[1 - len(model.program.lifting.plain.invars)] = prices
@@ -61,7 +87,9 @@ def with_prices(model: Model, prices: Any) -> Model:
 
 def _lifted(model: Model, lifting: Lifting, batched: bool) -> Model:
     switches = tuple(dict.fromkeys(site.name for site in lifting.sites if not site.form))
-    layout = replace(model.layout, kinks=_groups(lifting), switches=switches)
+    layout = replace(
+        model.layout, kinks=_groups(lifting), switches=switches, is_priced=lifting.is_priced
+    )
     if not lifting.uses:
         return replace(model, program=model.program.with_lifting(lifting), layout=layout)
     program, own = _program_of(lifting)
@@ -90,19 +118,9 @@ def _program_of(lifting: Lifting) -> tuple[Program, list]:
 
 
 def _groups(lifting: Lifting) -> tuple[KinkGroup, ...]:
-    names = site_names(lifting.sites)
+    names = {site.path: site.name for site in lifting.sites}
     uses = lifting.uses | lifting.other_uses
     return tuple(
         KinkGroup(names[key[0]], key[2], math.prod(shape[:-1]), shape[-1], key in lifting.uses)
         for key, shape in sorted(uses.items())
     )
-
-
-def site_names(sites: Sequence[Site]) -> dict[tuple, str]:
-    """A second `abs` is called "abs 2"."""
-    seen: collections.Counter = collections.Counter()
-    names = {}
-    for site in sites:
-        seen[site.name] += 1
-        names[site.path] = site.name + f" {seen[site.name]}" * (seen[site.name] > 1)
-    return names

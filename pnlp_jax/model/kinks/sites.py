@@ -4,6 +4,7 @@ The signs of parameters and of traced arrays are not known, and are taken to be 
 of weights and prices are. So these facts only choose what is tried first.
 """
 
+import collections
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -33,10 +34,14 @@ _RISING = {"exp", "expm1", "log", "log1p", "sqrt", "logistic", "tanh"}
 
 class Site(NamedTuple):
     path: Path
-    name: str  # empty for an operation that only looks like a kink
+    name: str  # a second `abs` is "abs 2". Empty for an operation that only looks like a kink
     form: Form | None  # None for a switch
     hurts: bool  # a larger value can only raise f and g, and it is absent from h
     is_direct: bool  # it hurts, and is only a term of f
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return self.form is not None and self.form.is_polyhedral
 
 
 class _Fact(NamedTuple):
@@ -98,9 +103,12 @@ def find_sites(jaxpr: Jaxpr, constants: Sequence[Any], equalities: int) -> list[
     read = analysis.facts(jaxpr, inputs, ())
     f, c = map(read, jaxpr.outvars)
     h = read(_holder_of_last(jaxpr, jaxpr.outvars[1], equalities)) if equalities else _Fact()
-    sites = []
+    sites: list[Site] = []
+    seen: collections.Counter = collections.Counter()
     for k, (path, (name, form)) in enumerate(analysis.found.items()):
         if (bit := 1 << k) & (f.sites | c.sites):
+            seen[name] += 1
+            name += f" {seen[name]}" * (seen[name] > 1 and form is not None and bool(name))
             hurts = form is not None and not bit & (f.falls | c.falls | h.sites)
             sites.append(Site(path, name, form, hurts, hurts and not bit & (f.bends | c.sites)))
     return sites

@@ -1,0 +1,132 @@
+"""Choose which kinks a curve or a map lifts. A lifted kink is two bounds, and needs nothing more.
+
+The terms of f are lifted at once. The others are lifted in a second run, if the first met one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..backend.kernel import kernel
+from ..backend.trees import replace
+from ..core.status import Status
+from ..model.compile import prepare
+from ..model.kinks.kinds import KINDS
+from ..model.kinks.lifting import as_written, flat
+from ..model.kinks.models import (
+    is_term_of_f,
+    prices_of,
+    with_kinks,
+    with_polyhedral_lifted,
+    with_prices,
+)
+from ..model.kinks.walk import Walk
+from ..model.model import Model
+from ..model.origin import remember
+from ..model.problem import Problem
+from ..sweeps.pricing import bounds_for, measured
+from . import tolerances
+from .fritz_john import Sheet, System
+from .start import require_concrete
+
+T = TypeVar("T")
+_LEAST_FORCE = 1e-3  # on a part that is zero, as a share of what the price alone exerts
+
+
+class Reading(NamedTuple):
+    """A way from a guess to a model."""
+
+    caller: str
+    problem: Problem
+    priced: Model | None = None
+
+    def __call__(self, u0: PyTree, alpha0: Any) -> tuple[Model, Array, Array]:
+        model, x0, alpha = prepare(self.problem, u0, alpha0, dtype=np.dtype(float))
+        require_concrete(self.caller, model)
+        lifted = self.priced or with_kinks(model, False, is_term_of_f)
+        if lifted.layout.hidden:
+            model, x0 = lifted, jax.device_get(_with_true_kinks(lifted, x0, alpha))
+        remember(model, self.problem)
+        return model, x0, alpha
+
+
+_with_true_kinks = kernel(Model.with_true_kinks)
+
+
+def across_kinks(
+    reading: Reading,
+    u0: PyTree,
+    alpha0: Any,
+    run: Callable[[Reading], T],
+    nodes: Callable[[T], tuple[System, np.ndarray]],
+) -> T:
+    """The result of `run`, which has a status. `nodes` gives its system and its points."""
+    first: Any = run(reading)
+    plain, x0, alpha = prepare(reading.problem, u0, alpha0, dtype=np.dtype(float))
+    known = with_kinks(plain, False, is_term_of_f)
+    others = known.program.lifting.others if known.layout.kinks else []
+    if first.status == Status.INTERRUPTED or not any(site.is_polyhedral for site in others):
+        return first
+    system, w = nodes(first)
+    if first.status == Status.SUCCESS and not _meets_kink(known, system, w):
+        return first
+    try:
+        priced = _priced(with_polyhedral_lifted(plain), x0, alpha)
+    except MemoryError:
+        return first
+    second: Any = run(reading._replace(priced=jax.device_get(priced)))
+    system, w = nodes(second)
+    is_wrong, is_cut_short = _effects_of_prices(system, w)
+    if is_cut_short and second.status == Status.SUCCESS:
+        second = replace(second, status=Status.DEGENERATE)
+    is_better = second.status == Status.SUCCESS or (first.status != Status.SUCCESS and len(w))
+    return second if is_better and not is_wrong else first
+
+
+@kernel
+def _priced(model: Model, x: Array, alpha: Array) -> Model:
+    kinks = measured(model, alpha, x, jnp.maximum(jnp.abs(x), 1.0))
+    lower, upper = bounds_for(model, kinks.side, kinks.side)
+    return replace(with_prices(model, kinks.price), lower=lower, upper=upper)
+
+
+def _meets_kink(known: Model, system: System, w: np.ndarray) -> bool:
+    """Whether the points lie on both sides of a kink that is not lifted."""
+    x, *_, alpha = system.split(w)
+    return bool(len(w) and _has_both_sides(known, x, alpha))
+
+
+@kernel
+def _has_both_sides(model: Model, x: Array, alpha: Array) -> Array:
+    lifting = model.program.lifting
+    walk = Walk([site for site in lifting.others if site.is_polyhedral], as_written)
+    z = jax.vmap(lambda x, alpha: lifting.run(walk, model.constants, x, alpha)[1])(x, alpha)
+    return flat({key: KINDS[key[2]].separates(own, own[:1]).any() for key, own in z.items()}).any()
+
+
+def _pairs(system: System, of_variables: Any) -> np.ndarray:
+    """With a last axis for the two parts of each kink, in a model with prices."""
+    hidden = np.asarray(of_variables)[..., -system.model.layout.hidden :]
+    return hidden.reshape(*hidden.shape[:-1], hidden.shape[-1] // 2, 2)
+
+
+def opens_gap(system: System, sheet: Sheet) -> bool:
+    return bool((_pairs(system, sheet.side) == 0).all(axis=-1).any())
+
+
+def _effects_of_prices(system: System, w: np.ndarray) -> tuple[bool, bool]:
+    """Whether they have moved any minimiser or its end, and whether they have cut short any other
+    branch. A gap opens a little before a kink that is concave, or whose row has a negative weight."""
+    x, y, z, lam0, _ = system.unscaled(w)
+    parts, forces = _pairs(system, x), _pairs(system, np.abs(z)).max(axis=-1)
+    is_positive = parts > tolerances.ZERO * _pairs(system, system.lengths)
+    exerted = np.abs(lam0)[:, None] * prices_of(system.model) * parts.max(axis=-1)
+    is_free = _pairs(system, system.model.upper).min(axis=-1) > 0
+    opens = is_free & is_positive.any(axis=-1) & (forces < _LEAST_FORCE * exerted)
+    weights = (y * np.sign(lam0)[:, None])[:, : system.model.layout.inequalities]
+    is_wrong = is_positive.all(axis=-1).any() or opens[np.all(weights >= 0, axis=1)].any()
+    return bool(is_wrong), bool(opens.any())
