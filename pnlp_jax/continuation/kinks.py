@@ -120,7 +120,7 @@ def opens_gap(system: System, sheet: Sheet) -> bool:
 
 def _effects_of_prices(system: System, w: np.ndarray) -> tuple[bool, bool]:
     """Whether they have moved any minimiser or its end, and whether they have cut short any other
-    branch. A gap opens a little before a kink that is concave, or whose row has a negative weight."""
+    branch. A gap opens a little before a kink that is concave, or has a negative multiplier."""
     x, y, z, lam0, _ = system.unscaled(w)
     parts, forces = _pairs(system, x), _pairs(system, np.abs(z)).max(axis=-1)
     is_positive = parts > tolerances.ZERO * _pairs(system, system.lengths)

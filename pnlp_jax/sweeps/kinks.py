@@ -95,7 +95,9 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
         is_smoothed = False if model.smoothing is None else model.smoothing > 0
         if model.smoothing is not None:  # it lifts kinks of g, whose weights may be negative
             is_wrong |= success & is_smoothed & jnp.any(c[: layout.inequalities] > 0)
-        steps_left = jnp.where(is_smoothed, 0, jnp.maximum(limits.max_steps - found.steps, 0))
+        steps_left = jnp.where(
+            is_smoothed & _has_bounds(model), 0, jnp.maximum(limits.max_steps - found.steps, 0)
+        )
         has_failed = ~success & (found.status != Status.INTERRUPTED) & (steps_left > 0)
         is_open = is_wrong | has_failed
         return _Review(is_open, is_wrong, Start(x, size, steps_left * is_open))
@@ -107,6 +109,11 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
     return jax.lax.map(of_row, rows, batch_size=min(width, len(alphas)))
 
 
+def _has_bounds(model: Model) -> bool:
+    """Whether its kinks have, once lifted. A barrier on those would keep their gaps open."""
+    return any(group.kind != "cone" for group in model.layout.kinks)
+
+
 def _size(x: Array, guess: Array) -> Array:
     """A guess of zero says nothing of a variable's unit."""
     return jnp.abs(x) + jnp.where(guess == 0, 1.0, jnp.abs(guess))
@@ -116,7 +123,7 @@ def _solved_again(
     model: Model, alphas: Array, first: Solution, review: _Review, limits: Limits
 ) -> Solution:
     first = _with_wrong_ones_failed(first, review.is_wrong)
-    if not is_traced(model.smoothing) and model.smoothing:
+    if not is_traced(model.smoothing) and model.smoothing and _has_bounds(model):
         return first
     try:
         lifted = with_all_lifted(model, alphas.ndim > 1)
