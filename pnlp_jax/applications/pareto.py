@@ -83,7 +83,7 @@ def _objectives(problem: Problem, u: PyTree, alpha: Any) -> _Objectives:
 
 @kernel
 def _constraints(model: Model, x: Array, parameters: Any) -> Array:
-    return jax.vmap(model.values)(x, parameters)[1]
+    return jax.vmap(model.values)(jax.vmap(model.with_least_slacks)(x, parameters), parameters)[1]
 
 
 class ParetoFront(eqx.Module):
@@ -216,7 +216,8 @@ def pareto(
     last. With jumps it finds separate pieces of a front, but like any local method it can miss one.
 
     Args:
-        problem: Its f returns an array or a dict of objectives.
+        problem: Its f returns an array or a dict of objectives. If it is softened, the penalty
+            is added to each.
         u0: A guess.
         alpha0: Nominal values of uncertain parameters, if there are any.
         box: Their range ``(low, high)``, within which ``front.at(alpha)`` then works.

@@ -11,12 +11,12 @@ from jaxtyping import Array, PyTree
 
 from ..backend.strictness import lenient
 from ..model.bounds import without_parameter
-from ..model.checks import require_positive
+from ..model.checks import require_positive, require_problem
 from ..model.compile import prepare
 from ..model.model import Model
 from ..model.origin import remember
 from ..model.problem import Problem
-from ..model.soft import require_hard
+from ..model.soft import written_out
 from .perturb import random_terms
 
 
@@ -61,7 +61,8 @@ class _Part(eqx.Module):
 
 
 def _model_of(problem: Problem, u0: PyTree) -> tuple[Model, Array]:
-    require_hard(problem, "an embedding")
+    require_problem(problem)
+    problem = written_out(problem)
     model, x0, alpha = prepare(problem, u0, None)
     remember(model, problem)
     return model, jnp.clip(x0, *model.bounds(alpha))

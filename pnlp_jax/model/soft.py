@@ -188,6 +188,8 @@ def beneath_penalty(problem: Problem, change: Callable[[Problem], Problem]) -> P
     return _softened(change(written), penalty.prices) if penalty else change(problem)
 
 
-def require_hard(problem: Problem, caller: str) -> None:
-    if isinstance(getattr(problem, "f", None), Penalised):
-        raise ValueError(f"`problem` is softened, which does not suit {caller}. Give the original.")
+def written_out(problem: Problem) -> Problem:
+    """With its penalty as a function with kinks, for those who build other functions from it."""
+    if not isinstance(problem.f, Penalised):
+        return problem
+    return Problem(problem.f.__call__, problem.g, problem.h, problem.lower, problem.upper)

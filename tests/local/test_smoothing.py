@@ -129,7 +129,6 @@ def test_softening_keeps_sparsity():
         (lambda: pn.soften(TWICE, 0.0), "`weight`"),
         (lambda: pn.soften(TWICE, np.inf), "`weight`"),
         (lambda: pn.soften(max, 1.0), "`problem`"),
-        (lambda: pn.minimax(pn.soften(TWICE, 1.0), np.zeros(2), 0.0, (0, 1)), "softened"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -5,6 +5,7 @@ A slight pull on those entries towards their guess then singles one out, and is 
 values again. That is exact unless constraints couple them to the others.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,22 +15,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...backend.kernel import run_once
-from ...backend.trees import replace
 from ...core.status import Status
 from ...manifold.atlas import atlas as build_atlas
 from ...manifold.result import Atlas
 from ...model.problem import Function, Problem
+from ...model.soft import beneath_penalty
 
 _PULL = 1e-4  # scaled. It moves a regular maximiser by so much, and its value by the square
 _PROBES = 64
 
 
 def pull(anchor: Any, x: Any) -> Any:
-    """An anchor has the rows stiffness and centre, or is None."""
+    """An anchor has the rows stiffness and centre, or is None. Hidden variables are free."""
     if anchor is None:
         return 0.0
     stiffness, centre = anchor
-    return (stiffness * (x - centre) ** 2).sum(axis=-1)
+    return (stiffness * (x[..., : len(centre)] - centre) ** 2).sum(axis=-1)
 
 
 class _Anchored(eqx.Module):
@@ -41,9 +42,21 @@ class _Anchored(eqx.Module):
         return self.function(theta, u) + pull(self.anchor, x)
 
 
+def with_objective(problem: Problem, change: Callable[[Function], Function]) -> Problem:
+    """It changes the user's f, and leaves a penalty as it is."""
+
+    def changed(own: Problem) -> Problem:
+        return Problem(change(own.f), own.g, own.h, own.lower, own.upper, names=dict(own.names))
+
+    return beneath_penalty(problem, changed)
+
+
 def anchored(problem: Problem, anchor: np.ndarray | None) -> Problem:
-    function = problem.f.function if isinstance(problem.f, _Anchored) else problem.f
-    return problem if anchor is None else replace(problem, f=_Anchored(function, anchor))
+    if anchor is None:
+        return problem
+    return with_objective(
+        problem, lambda f: _Anchored(f.function if isinstance(f, _Anchored) else f, anchor)
+    )
 
 
 class Adversary(NamedTuple):
@@ -70,14 +83,18 @@ def map_adversary(inner: Problem, theta0: PyTree, u0: Any, box: Any, **options: 
     decisions = random.uniform(low, high, (_PROBES, len(low)))
     if len(mapped.points) and mapped(decisions.reshape(-1, *np.shape(u0))).success.all():
         return Adversary(mapped, None)
-    x0 = system.model.layout.u.pack(theta0, float)
-    places = x0 + system.lengths * random.normal(size=(_PROBES, len(x0)))
-    slopes = run_once(
-        jax.vmap(jax.grad(lambda *at: system.model.values(*at)[0])), places, decisions
-    )
+    model = system.model
+    x0, lengths = model.layout.u.pack(theta0, float), system.lengths[: model.layout.u.size]
+    places = x0 + lengths * random.normal(size=(_PROBES, len(x0)))
+
+    def objective(theta: Array, u: Array) -> Array:
+        """Without the penalty, which is flat wherever the soft rows hold."""
+        return model.values(model.with_true_kinks(model.layout.with_slacks(theta), u), u)[0]
+
+    slopes = run_once(jax.vmap(jax.grad(objective)), places, decisions)
     ignored = ~np.nan_to_num(slopes).any(axis=0)
     if not ignored.any():
         return Adversary(mapped, None)
-    anchor = np.stack([ignored * _PULL * system.f_scale / system.lengths**2, x0])
+    anchor = np.stack([ignored * _PULL * system.f_scale / lengths**2, x0])
     options.pop("checkpoint", None)
     return Adversary(build_atlas(anchored(inner, anchor), theta0, u0, box, **options), anchor)

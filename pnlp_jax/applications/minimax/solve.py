@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -20,9 +21,9 @@ from ...model.calls import call_constraints, call_objective
 from ...model.checks import checked_guess, refuse_pytrees, require_float64
 from ...model.layout import LATER
 from ...model.problem import Function, Problem, require_functions
-from ...model.soft import require_hard
+from ...model.soft import as_written
 from ..multistart import lower_minimiser
-from .adversary import Adversary, anchored, map_adversary
+from .adversary import Adversary, anchored, map_adversary, with_objective
 from .decisions import Decision, DecisionConstraints, WorstCaseGrid
 from .polish import polished
 
@@ -116,10 +117,9 @@ class Minimax(eqx.Module):
             problem: The one that was given to `minimax`.
 
         Returns:
-            That problem with f negated.
+            That problem with f negated. The penalty of a softened one keeps its sign.
         """
-        parts = problem.g, problem.h, problem.lower, problem.upper
-        return Problem(_Negated(problem.f), *parts, names=dict(problem.names))
+        return with_objective(problem, _Negated)
 
     def __repr__(self) -> str:
         head = f"Minimax: {Status(self.status).name.lower()}, value {self.value:.8g}"
@@ -151,6 +151,7 @@ def minimax(
     Args:
         problem: The adversary's: theta is its variable, which its constraints and bounds limit,
             and the decision u is its parameter, a scalar or a short vector. f is maximised.
+            If it is softened, the adversary pays the penalty, which is taken off each worst case.
         theta0: A guess at `u0`.
         u0: Where to start. It need not meet the constraints.
         box: ``(low, high)`` for u.
@@ -179,7 +180,6 @@ def minimax(
     """
     if not isinstance(problem, Problem):
         raise TypeError("`problem` must be a Problem in theta, with u as its parameter.")
-    require_hard(problem, "`minimax`")
     require_float64("minimax")
     require_functions("u", {}, {"constraints": constraints, "equalities": equalities})
     require_functions("(theta, u)", {}, {"robust_constraints": robust_constraints})
@@ -223,8 +223,8 @@ def _inner_problems(
     """The minimisations whose atlases give the worst case of f, and of each robust row."""
     if robust is None:
         return [Minimax.inner_problem(problem)]
-    count = jax.eval_shape(_Row(problem.f, robust).stacked, theta0, u0).size
-    rows = (replace(problem, f=_Row(problem.f, robust, mask)) for mask in np.eye(count))
+    count = jax.eval_shape(_Row(as_written(problem)[0].f, robust).stacked, theta0, u0).size
+    rows = (with_objective(problem, partial(_Row, robust=robust, mask=m)) for m in np.eye(count))
     loose = np.zeros((2, Packing.of(theta0).size))  # so that a later pull compiles nothing
     return [anchored(Minimax.inner_problem(row), loose) for row in rows]
 
