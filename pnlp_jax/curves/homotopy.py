@@ -3,33 +3,22 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from ..backend.strictness import lenient
-from ..backend.trees import replace, take
-from ..continuation.fritz_john import held_labels
-from ..continuation.queries import Examined
-from ..continuation.report import distinct, fields_of, is_feasible, no_points
-from ..continuation.scales import scaled_system
-from ..continuation.seeds import seed_points
 from ..core.points import Points
 from ..core.status import Status
 from ..model.checks import require_float64
 from ..model.compile import prepare
-from ..model.model import Model
 from ..model.problem import Problem
 from .diagram import Diagram
 from .embeddings import modified_embedding
+from .ends import polished_ends
 from .explore import explore
 
 # With equalities the embedding has no interior at t = 1, so the curves stop this far short.
 _SHORT_OF_ONE = 1e-5
-_LANES = 8
-_SAME_END = 1e-5
 
 
 class Homotopy(eqx.Module):
@@ -89,25 +78,6 @@ class Homotopy(eqx.Module):
         return "\n  ".join(lines + [Status(self.status).advice] * (not self.success))
 
 
-class _WithBall(eqx.Module):
-    """The original problem with the ball as its first row, and an idle parameter."""
-
-    model: Model
-    radius_squared: Array
-
-    def f(self, u: PyTree, _: Any) -> Array:
-        return self.model.values(ravel_pytree(u)[0], jnp.zeros(0))[0]
-
-    def g(self, u: PyTree, _: Any) -> Array:
-        x = ravel_pytree(u)[0]
-        rows = self.model.values(x, jnp.zeros(0))[1][: self.model.layout.inequalities]
-        return jnp.append(x @ x - self.radius_squared, rows)
-
-    def h(self, u: PyTree, _: Any) -> Array:
-        rows = self.model.values(ravel_pytree(u)[0], jnp.zeros(0))[1]
-        return rows[self.model.layout.inequalities :]
-
-
 @lenient
 def homotopy(
     problem: Problem,
@@ -165,39 +135,11 @@ def homotopy(
     options.setdefault("max_curves", 256)
     diagram = explore(family, start, 0.0, (t_min, end), seed=seed, **options)
 
-    original = _WithBall(model, jnp.asarray(float(radius_squared)))
-    within = Problem(original.f, original.g, original.h, family.lower, family.upper)
-    ball_model, _, alpha = prepare(within, start, 0.0)
     ends = diagram.slices(np.array([end])).points
-    x = ends.w[:, : x0.size]
-    system = scaled_system(ball_model, x[np.argmin(ends.f)] if len(x) else x0, alpha, np.ones(1))
-    polished = no_points(system)
-    if len(x):
-        polished, moved = seed_points(system, x, 0 * x[:, :1], _held(model, ends), _LANES)
-        polished = take(polished, np.isfinite(moved) & is_feasible(system, polished))
-    polished = take(polished, distinct(system, polished, _SAME_END))
-
-    fields = fields_of(system, polished)
-    on_ball = polished.sheet.active[:, 0] & (np.abs(fields["fritz_john"].mu[:, 0]) > 1e-12)
-    fields |= {
-        "alpha": None,
-        "mu": fields["mu"][:, 1:],
-        "active": fields["active"][:, 1:],
-        "fritz_john": replace(fields["fritz_john"], mu=fields["fritz_john"].mu[:, 1:]),
-        "layout": model.layout,
-    }
+    points, on_ball = polished_ends(model, x0, ends, float(radius_squared))
     status = diagram.status
     if status in (Status.SUCCESS, Status.DEGENERATE, Status.NONFINITE):
         # Each point was verified on its own.
-        status = Status.SUCCESS if len(polished.f) else Status.NOT_FOUND
+        status = Status.SUCCESS if len(points) else Status.NOT_FOUND
     embedding = start, float(radius_squared), float(perturbation), int(seed)
-    return Homotopy(jax.device_put(Points(**fields)), on_ball, diagram, status, *embedding)
-
-
-def _held(model: Model, ends: Examined) -> np.ndarray:
-    """The embedding's active rows and bounds, in the order of the problem with the ball."""
-    equalities, rows = model.layout.equalities, model.layout.constraints
-    held = held_labels(ends.sheet)
-    g, ball = held[:, equalities:rows], held[:, rows : rows + 1]
-    bounds = held[:, ends.sheet.active.shape[1] :]
-    return np.hstack([ball, g, np.zeros((len(held), equalities), bool), bounds])
+    return Homotopy(points, on_ball, diagram, status, *embedding)
