@@ -87,6 +87,14 @@ def across_kinks(
     return second if is_better and not is_wrong else first
 
 
+def with_every_kink(plain: Model, x: Any, alpha: Any) -> Model:
+    """With all that are polyhedral lifted, and with prices that suit x if any needs them."""
+    known = with_kinks(plain, False, is_term_of_f)
+    if known.layout.kinks and any(site.is_polyhedral for site in known.program.lifting.others):
+        return jax.device_get(_priced(with_polyhedral_lifted(plain), x, alpha))
+    return known if known.layout.hidden else plain
+
+
 @kernel
 def _priced(model: Model, x: Array, alpha: Array) -> Model:
     kinks = measured(model, alpha, x, jnp.maximum(jnp.abs(x), 1.0))

@@ -69,7 +69,7 @@ def polished_ends(
     if len(ends.f):
         held = _held(system, model.layout, ends, x, c)
         polished, moved = seed_points(system, x, 0 * x[:, :1], held, _LANES)
-        polished = take(polished, np.isfinite(moved) & is_kept(system, polished, "feasible"))
+        polished = take(polished, np.isfinite(moved) & is_kept(system, polished, "critical"))
     polished = take(polished, distinct(system, polished, _SAME_END))
 
     fields = fields_of(system, polished)
