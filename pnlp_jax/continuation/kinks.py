@@ -123,7 +123,14 @@ def _pairs(system: System, of_variables: Any) -> np.ndarray:
 
 
 def opens_gap(system: System, sheet: Sheet) -> bool:
-    return bool((_pairs(system, sheet.side) == 0).all(axis=-1).any())
+    """Whether some kink has none of its variables at a bound, as where its weight is zero."""
+    layout = system.model.layout
+    is_free = np.asarray(sheet.side)[layout.variables - layout.hidden :] == 0
+    for group in (group for group in layout.kinks if group.is_lifted):
+        own, is_free = np.split(is_free, [group.count * (group.width + 1)])
+        if own.reshape(group.count, -1).all(axis=1).any():
+            return True
+    return False
 
 
 def _effects_of_prices(system: System, w: np.ndarray) -> tuple[bool, bool]:

@@ -48,7 +48,11 @@ class _WithBall(eqx.Module):
         layout = self.model.layout
         bounds = self.model.bounds(jnp.zeros(0)) if layout.has_any_bounds else ()
         within = prepare(Problem(self.f, self.g, self.h, *bounds), np.zeros(layout.variables), 0.0)
-        rows: dict[str, Any] = {"inequalities": layout.inequalities + 1, "row_names": None, "g": None}
+        rows: dict[str, Any] = {
+            "inequalities": layout.inequalities + 1,
+            "row_names": None,
+            "g": None,
+        }
         return replace(within[0], layout=replace(layout, alpha=within[0].layout.alpha, **rows))
 
 

@@ -305,7 +305,7 @@ def half_branch(
     required = np.concatenate([np.zeros(count + 1), [1, 1]])
     required[:count] = ~held & ((keep != "all") | system.kink_labels)
     required[:count] += (held & ((keep == "minima") | system.kink_labels)) * (signs[count] or 1)
-    if system.model.layout.is_priced and opens_gap(system, point.sheet):
+    if opens_gap(system, point.sheet):
         return None
     if np.any(watchable & (required * signs < 0)):
         return None
