@@ -26,6 +26,7 @@ def conflicting(layout: Layout, end: PointData, y: Any) -> np.ndarray:
         return np.flatnonzero(np.concatenate([np.zeros(len(y), bool), crossed, crossed]))
     share = Tolerances.of(y.dtype).step_accuracy
     violated = np.where(layout.is_equality, np.abs(end.c), end.c) / (end.scale.c + np.abs(end.c))
+    violated[layout.slack_rows] = 0.0  # soft rows give way
     rows = violated > share * violated.max(initial=0.0)
     weights = np.where(rows, y, 0.0)
     gradient, terms = end.jacobian.T @ weights, abs(end.jacobian).T @ np.abs(weights)

@@ -25,7 +25,7 @@ class MovingBounds(eqx.Module):
 
     def __call__(self, alpha: Array) -> tuple[Array, Array]:
         bounds = jnp.stack(self.program(self.constants, alpha))
-        lower, upper = bounds + np.array([[1], [-1]], bounds.dtype) * self.inset
+        lower, upper = bounds + jnp.asarray(np.array([[1], [-1]]) * self.inset, bounds.dtype)
         return lower, upper
 
 

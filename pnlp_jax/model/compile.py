@@ -151,7 +151,7 @@ def _layout(
     has_bounds = problem.lower is not None or problem.upper is not None
     g, h = (None if _is_plain(rows[key]) else rows[key] for key in "gh")
     layout = Layout(u, alpha, sizes["g"], sizes["h"], has_bounds, labels, g=g, h=h)
-    if soft is None:
+    if not (soft and soft.slacks):
         return layout
     some = tuple(soft.places.tolist()) if len(soft.places) < len(labels) else None
     return replace(layout, slacks=soft.slacks, soft_rows=some)

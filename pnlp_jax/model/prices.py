@@ -33,7 +33,7 @@ class Prices(eqx.Module):
         find = None if self.takes_all else _Finder(rows, labels)
         if find and self.only:
             named = (find(name, "only").tolist() for name in self.only)
-            places = np.array(list(dict.fromkeys(row for group in named for row in group)))
+            places = np.array(list(dict.fromkeys(row for group in named for row in group)), int)
         if find and isinstance(self.weight, dict):
             groups = [(find(k, "weight"), v, f"weight[{k!r}]") for k, v in self.weight.items()]
             groups.sort(key=lambda group: -len(group[0]))  # so a narrower name has the last word
@@ -58,7 +58,8 @@ class _Finder:
         )
 
     def __call__(self, name: str, argument: str) -> np.ndarray:
-        if len(self._whole.get(name, ())):
+        # A row may be called "h" itself, if there are no equalities.
+        if name in self._whole and (len(self._whole[name]) or name not in self._directory):
             return self._whole[name]
         return self._directory.find(name, f"`{argument}` names no row of `g` or `h`:")
 

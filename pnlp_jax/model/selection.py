@@ -34,6 +34,9 @@ class Directory:
         tops = (name for name in paths if name.partition(".")[0] not in trees)
         self._suggested = list(dict.fromkeys([*tops, *shown]))
 
+    def __contains__(self, name: str) -> bool:
+        return any(name in tier for tier in self._tiers)
+
     def find(self, name: str, complaint: str) -> np.ndarray:
         for tier in self._tiers:
             if tier.get(name):

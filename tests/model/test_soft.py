@@ -77,6 +77,18 @@ def test_a_softened_objective_with_other_rows():
     assert_allclose(pn.solve(mixed, U0, HARD).u, [1, 6, 6, 10, 10])
 
 
+def test_all_of_a_kind_may_be_no_row():
+    level = pn.Problem(lambda u, a: u**2, h=lambda u, a: u - a)
+    assert pn.solve(pn.soften(level, 1.0, only="g"), 0.0, 3.0).u == pytest.approx(3)
+
+
+def test_a_conflict_is_between_hard_rows():
+    torn = pn.Problem(lambda u, a: u**2, g=lambda u, a: {"lo": 2 - u, "hi": u - 1, "wish": 9 - u})
+    assert "cannot hold together: hi, lo." in str(
+        pn.explain(pn.soften(torn, 1.0, only="wish"), 0.0)
+    )
+
+
 def test_a_controller_keeps_its_dynamics():
     problem, guess = pn.control_problem(
         lambda x, v: v,

@@ -61,11 +61,12 @@ def test_held_values_may_be_traced():
     assert slopes({"tank": {"size": 1.5}})["tank"]["size"] == pytest.approx(1)
 
 
-def test_a_sweep_of_a_softened_problem():
-    needy = pn.Problem(cost, g=lambda u, a: {"need": a["need"] - u, "room": u - room(a)})
+def test_a_softened_sweep_with_moving_bounds_in_float32():
+    needy = pn.Problem(cost, g=lambda u, a: {"need": a["need"] - u, "sign": -u}, upper=room)
     problem = pn.vary(pn.soften(needy, 10.0, only="need"), ALPHA | {"need": 0.0}, "need")
-    found = pn.sweep(problem, 0.0, [1.0, 2.5, 4.0])
-    assert_allclose([found.u, found.multipliers.g["need"]], [[2, 2.5, 3], [0, 0.5, 10]], atol=1e-9)
+    found = pn.sweep(problem, np.float32(0), np.array([1, 2.5, 4], np.float32))
+    assert found.u.dtype == np.float32
+    assert_allclose([found.u, found.multipliers.g["need"]], [[2, 2.5, 3], [0, 0.5, 10]], atol=1e-4)
 
 
 Pair = collections.namedtuple("Pair", "gain alpha")
