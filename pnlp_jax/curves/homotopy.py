@@ -11,6 +11,7 @@ from ..core.points import Points
 from ..core.status import Status
 from ..model.checks import require_float64
 from ..model.compile import prepare
+from ..model.kinks.models import is_term_of_f, with_kinks
 from ..model.problem import Problem
 from .diagram import Diagram
 from .embeddings import modified_embedding
@@ -19,6 +20,8 @@ from .explore import explore
 
 # With equalities the embedding has no interior at t = 1, so the curves stop this far short.
 _SHORT_OF_ONE = 1e-5
+# At t = 0 a kink has no weight, so each random start there would seem to find a new curve.
+_PAST_ZERO = 0.01
 
 
 class Homotopy(eqx.Module):
@@ -131,7 +134,8 @@ def homotopy(
     )
     end = 1 - _SHORT_OF_ONE
     # Below t = 0 the family turns the problem upside down, so random starts are wasted there.
-    options.setdefault("restart_interval", (0.0, end))
+    has_kinks = model.layout.slacks or with_kinks(model, False, is_term_of_f).layout.kinks
+    options.setdefault("restart_interval", (_PAST_ZERO if has_kinks else 0.0, end))
     options.setdefault("max_curves", 256)
     diagram = explore(family, start, 0.0, (t_min, end), seed=seed, **options)
 

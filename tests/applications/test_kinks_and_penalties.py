@@ -40,11 +40,11 @@ def test_a_homotopy_ends_on_kinks_and_beyond_soft_rows(tmp_path):
         lambda u, _: jnp.abs(u**2 - 1) - u / 2, g=lambda u, _: {"cap": u - 0.5, "floor": -2 - u}
     )
     soft = pn.soften(bare, 0.25, only="cap")
-    result = pn.homotopy(soft, 1.5, radius_squared=9.0, restarts=0)
+    result = pn.homotopy(soft, 1.5, radius_squared=9.0)
     minima = result.points[result.points.kind == pn.Kind.MINIMUM]
     assert result.success
-    assert_allclose([minima.u[0], minima.f[0]], [1, -0.375], atol=1e-9)
-    assert_allclose(list(minima[0].multipliers.g.values()), [0.25, 0], atol=1e-9)
+    assert_allclose([minima.u, minima.f], [[1, -1], [-0.375, 0.5]], atol=1e-9)
+    assert_allclose(minima.multipliers.g["cap"], [0.25, 0], atol=1e-9)
     assert minima.kinks.all()
     pn.save(tmp_path / "ends.npz", result)
     assert_allclose(pn.load(tmp_path / "ends.npz", soft).points.u, result.points.u)
