@@ -103,8 +103,17 @@ def applications():
     return state, rows, pn.fit_warm_start(CUSP, 0.0, np.abs(ROWS), steps=3)(np.ones(2))
 
 
+def kinks():
+    """The first ends on the tip of a ball, and the curve starts at a term of f."""
+    ball = pn.Problem(lambda u, t: (u[0] - t) ** 2 + abs(u[1]), g=lambda u, t: abs(u).sum() - 1)
+    jump = pn.explain(pn.Problem(lambda u, a: (u - a) ** 2 + 3 * jnp.floor(u)), 0.5, 1.5)
+    found = pn.sweep(ball, np.zeros(2), np.array([0.5, 2.0]))
+    curve = pn.trace(ball, np.zeros(2), 0.5, (-0.7, 0.7), keep="minima")
+    return found.u, jump.solution.status, curve.singular.alpha
+
+
 CALLS = [solves, sparse, sweeps, curves, linear_programs, maps, boundaries, oddities]
-CALLS += [bilevel_programs, repairs, applications]
+CALLS += [bilevel_programs, repairs, applications, kinks]
 
 
 def kernels():

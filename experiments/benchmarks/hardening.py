@@ -18,6 +18,7 @@ import numpy as np
 
 import pnlp_jax as pn
 from experiments.shared.degenerate_programs import check_program
+from experiments.shared.kinked import check_kinked
 from experiments.shared.random_nlps import (
     check_batch,
     check_smooth,
@@ -289,6 +290,7 @@ CHECKS = {
     "warm": check_warm,
     "smooth": check_smooth,
     "soft": check_soft,
+    "kinked": check_kinked,
     "batch": check_batch,
     "curve": check_curve,
     "symmetric": check_symmetric,
@@ -306,6 +308,7 @@ ROWS = {
     "warm": ("`solve`, from the solution of another problem", 2000),
     "smooth": ("`solve`, with smoothing from 1e-6 to 100", 2000),
     "soft": ("`solve`, softened with weights from 0.1 to 10,000", 2000),
+    "kinked": ("`solve`, with kinks, in nine families", 900),
     "batch": ("`sweep`, on batches of 64 unrelated rows", 30),
     "curve": ("`trace`", 200),
     "symmetric": ("`trace`, with bifurcations, and starts and ends at whole numbers", 200),

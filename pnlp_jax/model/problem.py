@@ -24,9 +24,10 @@ class Problem(eqx.Module):
                     h(u, alpha) == 0
                     lower <= u <= upper
 
-    The functions are written with `jax.numpy`, have two derivatives, and take both arguments even
-    if they use only one. They may be Equinox modules or close over traced arrays. They are traced
-    once for each `Problem`, so make a new one after changing a global that they read.
+    The functions are written with `jax.numpy`, have two derivatives apart from kinks such as those
+    of `abs` and `maximum`, and take both arguments even if they use only one. They may be Equinox
+    modules or close over traced arrays. They are traced once for each `Problem`, so make a new one
+    after changing a global that they read.
 
     Args:
         f: The objective: a function of ``(u, alpha)`` that returns a scalar.

@@ -95,9 +95,7 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
         is_smoothed = False if model.smoothing is None else model.smoothing > 0
         if model.smoothing is not None:  # it lifts kinks of g, whose weights may be negative
             is_wrong |= success & is_smoothed & jnp.any(c[: layout.inequalities] > 0)
-        steps_left = jnp.where(
-            is_smoothed & _has_bounds(model), 0, jnp.maximum(limits.max_steps - found.steps, 0)
-        )
+        steps_left = jnp.where(is_smoothed & _has_bounds(model), 0, limits.max_steps)
         has_failed = ~success & (found.status != Status.INTERRUPTED) & (steps_left > 0)
         is_open = is_wrong | has_failed
         return _Review(is_open, is_wrong, Start(x, size, steps_left * is_open))

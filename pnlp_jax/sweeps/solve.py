@@ -62,7 +62,7 @@ def solve(
         tol: The largest relative error to accept, in the KKT conditions and in each variable. The
             default is 4e-10 in float64 and 1e-5 in float32. Regular solutions come out near
             rounding error whatever it is.
-        max_steps: The most Hessians to evaluate.
+        max_steps: The most Hessians to evaluate. If kinks stop the run, a second has as many.
 
     Returns:
         A `Solution` with one point. A run that fails raises no error, but says so in its `status`.

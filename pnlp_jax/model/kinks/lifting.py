@@ -57,16 +57,21 @@ class Lifting:
 
     @functools.cached_property
     def is_split(self) -> np.ndarray:
-        """For each kink."""
-        counts = [math.prod(shape[:-1]) for shape in self.uses.values()]
-        return np.repeat([key[2] == "split" for key in self.uses], counts)
+        return self._for_each_kink([key[2] == "split" for key in self.uses])
+
+    @functools.cached_property
+    def hurts(self) -> np.ndarray:
+        paths = {site.path for site in self.lifted if site.hurts}
+        return self._for_each_kink([key[0] in paths for key in self.uses])
+
+    def _for_each_kink(self, of_uses: list) -> np.ndarray:
+        return np.repeat(of_uses, [math.prod(shape[:-1]) for shape in self.uses.values()])
 
     @functools.cached_property
     def parts(self) -> tuple[np.ndarray, np.ndarray]:
         """For each variable: 1 or -1 if it is the positive or negative part of a split, else 0.
         And to which kink it belongs."""
-        counts = [math.prod(shape[:-1]) for shape in self.uses.values()]
-        widths = np.repeat([shape[-1] + 1 for shape in self.uses.values()], counts)
+        widths = self._for_each_kink([shape[-1] + 1 for shape in self.uses.values()])
         kink = np.repeat(np.arange(self.count), widths)
         part = np.where(np.diff(kink, prepend=-1), 1, -1) * self.is_split[kink]
         return np.pad(part, (self.own_variables, 0)), np.pad(kink, (self.own_variables, 0))
