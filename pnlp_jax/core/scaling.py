@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.trees import joined
 from ..linalg.matrices import diagonal, entrywise, inner, largest, times, transpose_times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
@@ -63,12 +64,16 @@ def natural_lengths(
     f_size = jnp.abs(lin.value.f) + inner(f_slopes + times(curvatures, size), size)
     # The step at which the quadratic model of f has changed by that size.
     by_f = 2 * f_size / (f_slopes + jnp.sqrt(f_slopes**2 + 2 * diagonal(curvatures) * f_size))
-    least = jnp.where(first, tolerances.noise_length, 0.0)
+    # Rounding is that of something larger. Where all lengths are tiny, they are the scale.
+    rows = jnp.abs(lin.value.c) + times(slopes, size)
+    seen = joined([size, by_f, rows / times(slopes, jnp.ones_like(size))])
+    longest = jnp.minimum(largest(jnp.where(jnp.isfinite(seen), seen, 0.0)), 1.0)
+    least = jnp.where(first, tolerances.noise_length * longest, 0.0)
     # The same for each row's linear model, inverted. The shortest length above noise counts.
     inverse_lengths = entrywise(
         lambda slope, row: jnp.where(row > least * slope, slope / row, 0.0),
         slopes,
-        rows=jnp.abs(lin.value.c) + times(slopes, size),
+        rows=rows,
     )
     by_rows = 1 / largest(inverse_lengths)
     # A slope that is zero but for rounding suggests a length that dwarfs its variable.

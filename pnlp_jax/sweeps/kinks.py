@@ -32,6 +32,7 @@ from .plan import rows_that_fit
 from .pricing import Start, close_gaps
 
 _GROUP_SIZES = 1, 16, 256, 4096  # to which the rows are padded outside `jit`
+_PAST_KINK = 30  # times the tolerance within which a point is on one
 _REVIEWED_ENTRIES = 2**22  # the most kinks that are looked at together
 
 
@@ -84,20 +85,21 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
         before, after = (largest(violation(layout.is_equality[: len(c)], v)) for v in (c0, c))
         has_gained = jnp.isfinite(f) & (after <= before + tolerances.short_step * largest(c0))
         x = jnp.where(success | (has_gained & (found.status != Status.UNBOUNDED)), x, x0)
-        size, is_wrong = _size(x, x0), jnp.array(False)
+        size = _size(x, x0)
+        is_wrong = is_touched = jnp.array(False)
         if lifting.other_uses:
             touched = measures.touching(model, lifting.others, x, size, alpha, tolerances.residual)
             holds = joined([found.active[: layout.inequalities], np.ones(layout.equalities, bool)])
-            is_wrong = success & jnp.any(flat(touched) > 0)
-            is_wrong &= measures.matters(
-                model, touched, x, alpha, holds, tolerances.amplified_noise
-            )
+            noise, step = tolerances.amplified_noise, _PAST_KINK * tolerances.residual * size
+            is_touched = success & jnp.any(flat(touched) > 0)
+            is_touched &= measures.matters(model, touched, x, alpha, holds, noise)
+            is_wrong = is_touched & measures.slopes_jump(model, x, step, alpha, holds, noise)
         is_smoothed = False if model.smoothing is None else model.smoothing > 0
         if model.smoothing is not None:  # it lifts kinks of g, whose weights may be negative
             is_wrong |= success & is_smoothed & jnp.any(c[: layout.inequalities] > 0)
         steps_left = jnp.where(is_smoothed & _has_bounds(model), 0, limits.max_steps)
-        has_failed = ~success & (found.status != Status.INTERRUPTED) & (steps_left > 0)
-        is_open = is_wrong | has_failed
+        has_failed = ~success & (found.status != Status.INTERRUPTED)
+        is_open = is_wrong | ((is_touched | has_failed) & (steps_left > 0))
         return _Review(is_open, is_wrong, Start(x, size, steps_left * is_open))
 
     if alphas.ndim == 1:
@@ -175,22 +177,29 @@ def _merged(
     first: Solution,
     index: Array | None,
 ) -> Solution:
-    """The second run's verdict stands if it is a success, or if a kink stopped the first."""
-    tolerance, sites = Tolerances.of(model.dtype).residual, model.program.lifting.sites
+    """The second run's verdict stands if a kink stopped the first, or if it is a better success."""
+    tolerances, lifting = Tolerances.of(model.dtype), model.program.lifting
     free = with_prices(lifted, np.zeros(lifted.program.lifting.count, model.dtype))
     second = with_arrays_only(free, alphas, outcome)  # closed gaps have no part in the derivatives
 
     def kinks(x: Array, size: Array, alpha: Array) -> Array:
-        return flat(measures.touching(model, sites, x, size, alpha, tolerance)) > 0
+        touching = functools.partial(
+            measures.touching, model, x=x, size=size, alpha=alpha, tolerance=tolerances.residual
+        )
+        return flat(touching(lifting.lifted) | touching(lifting.others)) > 0
 
     fixed = jax.lax.stop_gradient((outcome.point.x, review.start.size, alphas))
     held = (kinks if index is None else jax.vmap(kinks))(*fixed)
     second, ran = replace(second, alpha=None, layout=first.layout, kinks=held), outcome.steps > 0
+    move = jnp.abs(outcome.point.x[..., : lifting.own_variables] - review.start.x)
+    moved = jnp.any(move > tolerances.last_step * review.start.size, axis=-1)
     if index is not None:
         rows = jnp.arange(len(first.f))
         place = jnp.minimum(jnp.searchsorted(index, rows), len(index) - 1)
-        second, ran = take(second, place), ran[place] & (index[place] == rows)
-    stands = ran & ((second.status == Status.SUCCESS) | (first.status == Status.NONSMOOTH))
+        (second, moved), ran = take((second, moved), place), ran[place] & (index[place] == rows)
+    is_better = (first.status != Status.SUCCESS) | (moved & (second.f < first.f))
+    stands = (is_better & (second.status == Status.SUCCESS)) | (first.status == Status.NONSMOOTH)
+    stands &= ran
     return replace(_chosen(stands, second, first), steps=first.steps + ran * second.steps)
 
 

@@ -31,7 +31,7 @@ from .chunk import solve_chunk
 from .neighbours import inverse
 
 _FIRST_PRICE = 30.0  # over what `measured` estimates: a low one lets the run leave its basin
-_TOKEN_PRICE = 1e-3  # a share of that, for kinks that only hurt. It settles those that do not act
+_TOKEN_PRICE = 1e-3  # a share of that, if all kinks only hurt. It settles those that do not act
 _RISES = 10.0, 1e3  # the least and the most by which the price of an open gap rises in a round
 _DEAREST = 0.4  # a price rises to at most the first over this power of eps
 _MOST_UNDECIDED = 5  # kinks, of which all choices of sides are tried
@@ -89,10 +89,8 @@ def _for_each(rows: Rows, function: Callable[..., Any], *arguments: Any) -> Any:
 def _begin(rows: Rows, starts: Start) -> tuple[Array, _Row]:
     def of_row(model: Model, alpha: Array, start: Start) -> _Row:
         kinks = measured(model, alpha, start.x, jnp.maximum(start.size, 1.0))
-        kinks = kinks._replace(
-            price=kinks.price
-            * np.where(model.program.lifting.hurts, _TOKEN_PRICE, 1).astype(model.dtype)
-        )
+        if all(site.hurts for site in model.program.lifting.lifted):
+            kinks = kinks._replace(price=_TOKEN_PRICE * kinks.price)
         x, zero = model.with_true_kinks(start.x, alpha), jnp.int32(0)
         y = jnp.zeros(model.layout.constraints, x.dtype)
         blank = Outcome.unsolved(Iterate(x, y, 0 * x, y > 0, 0 * x), Status.NONSMOOTH)

@@ -116,6 +116,37 @@ def test_a_jump_stops_the_run_early_and_is_named():
     assert explanation.diagnosis == ("The run stopped where this is not smooth: `floor`.",)
 
 
+def test_kinks_that_cancel_are_not_held():
+    def huber(u, y):
+        error = abs(u - y)
+        inner = jnp.minimum(error, 5.0)
+        return jnp.sum(inner**2 / 2 + 5 * (error - inner))
+
+    problem = pn.Problem(huber)
+    slopes = jax.grad(lambda y: pn.solve(problem, 0.0, y).u)(np.array([1.0, 2.0, 3.0]))
+    np.testing.assert_allclose(slopes, 1 / 3)
+
+
+def test_the_stable_logistic_loss_with_a_lasso():
+    """Two labels in three are 1, so the logistic function of u is (2 - t) / 3 until that is 1/2."""
+
+    def loss(u, t):
+        softplus = jnp.maximum(u[0] + u[1], 0) + jnp.log1p(jnp.exp(-abs(u[0] + u[1])))
+        return 3 * softplus - 2 * u.sum() + t * abs(u[0]) + abs(u[1])
+
+    found = pn.sweep(pn.Problem(loss), np.zeros(2), np.array([0.2, 0.7]))
+    assert found.success.all()
+    np.testing.assert_allclose(found.u, [[np.log(1.5), 0], [0, 0]], atol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1e-15), (np.float32, 1e-7)])
+def test_a_median_of_tiny_numbers(dtype, unit):
+    samples = (unit * np.array([1, 2, 3, 7, 9])).astype(dtype)
+    solution = pn.solve(pn.Problem(lambda u, y: abs(u - y).sum()), dtype(0), samples)
+    assert solution.success
+    np.testing.assert_allclose(solution.u, 3 * unit, rtol=1e-5)
+
+
 def test_kinks_that_cannot_act_are_not_counted():
     smooth = pn.Problem(lambda u, a: jnp.sum(abs(u - jax.nn.relu(a)) ** 2) + jax.nn.logsumexp(u))
     assert pn.solve(smooth, np.zeros(2), np.ones(2)).kinks is None

@@ -13,7 +13,8 @@ from jaxtyping import Array
 from ...backend import jaxprs
 from ...backend.trees import joined
 
-# From the name of a kind and its arguments, its value. Both have a last axis of their own.
+# From the name of a kind and its arguments, its value. Both have a last axis of their own,
+# except the one argument of a split.
 Kink = Callable[[str, Array], Array]
 # Calls that `normalise` leaves whole, as their insides do not show what they compute.
 NAMED_CALLS = {"_interp", "hypot"}
@@ -99,7 +100,7 @@ class Reader:
         if self._is_zero(b) and bend > 0 and self._is_positive(a):
             return Form("", [a], lambda _, z: z, 0, True)
         if self._is_zero(b):
-            return Form(name, [a], lambda kink, z: bend * _parts(kink, bend * z)[0], bend, True)
+            return Form(name, [a], lambda kink, z: bend * _parts(kink, z)[bend < 0], bend, True)
         larger = functools.partial(_larger, is_finite=self._moves(b))
         return Form(name, [a, b], lambda k, a, b: bend * larger(k, bend * a, bend * b), bend, True)
 
@@ -239,7 +240,7 @@ def _base_of_even_power(equation: JaxprEqn) -> Any:
 
 
 def _parts(kink: Kink, z: Array) -> tuple[Array, Array]:
-    pair = kink("split", jnp.asarray(z)[..., None])
+    pair = kink("split", z)
     return pair[..., 0], pair[..., 1]
 
 

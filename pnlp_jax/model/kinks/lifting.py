@@ -59,11 +59,6 @@ class Lifting:
     def is_split(self) -> np.ndarray:
         return self._for_each_kink([key[2] == "split" for key in self.uses])
 
-    @functools.cached_property
-    def hurts(self) -> np.ndarray:
-        paths = {site.path for site in self.lifted if site.hurts}
-        return self._for_each_kink([key[0] in paths for key in self.uses])
-
     def _for_each_kink(self, of_uses: list) -> np.ndarray:
         return np.repeat(of_uses, [math.prod(shape[:-1]) for shape in self.uses.values()])
 

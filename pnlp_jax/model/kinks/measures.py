@@ -16,6 +16,7 @@ from .sites import Site
 from .walk import Key, Walk
 
 _DIRECTIONS = 2  # random ones, along which the size of an argument's terms is estimated
+_FURTHER = 100  # steps, to which the change of a slope over one is compared
 _SAMPLES = 5  # points at which two functions are compared
 _LOOSENING = 1e-2  # of a kink's value, as a share of its argument's terms: see `matters`
 
@@ -102,6 +103,25 @@ def matters(
     return ~jnp.all(jnp.abs(after - before) <= noise * jnp.abs(before))
 
 
+def slopes_jump(
+    model: Model, x: Array, step: Array, alpha: Array, holds: Array, noise: float
+) -> Array:
+    """Whether f, or a row that `holds`, has a true kink within that step of x. Those of its parts
+    may cancel, as in Huber's loss. A smooth slope changes in proportion to the step."""
+    lifting = model.program.lifting
+    step *= np.random.default_rng(0).uniform(-1, 1, len(x)).astype(x.dtype)
+
+    def slopes(share: Array) -> Array:
+        _, (f, c) = jax.jvp(
+            lambda x: lifting.true_values(model.constants, x, alpha), (x + share * step,), (step,)
+        )
+        return joined([f[None], jnp.where(holds, c, 0.0)])
+
+    found = jax.vmap(slopes)(jnp.array([1, -1, _FURTHER, -_FURTHER], x.dtype))
+    near, far = jnp.abs(found[::2] - found[1::2])
+    return ~jnp.all(near <= far / _FURTHER**0.5 + noise * jnp.abs(found[0]))
+
+
 class Crossed(NamedTuple):
     has_edge: Array  # at which an operation takes another formula
     has_apex: Array  # of a norm, whose argument turns sharply
@@ -130,7 +150,7 @@ def between(model: Model, alpha: Array, start: Array, end: Array) -> Crossed:
 def with_exact_zeros(model: Model, x: Array, alpha: Array, eps: float) -> Array:
     """Without the rounding in variables that a held kink sets to zero."""
     lifting, noise = model.program.lifting, 16 * eps
-    largest = jnp.maximum(jnp.abs(x[: lifting.own_variables]).max(), 1.0)
+    largest = jnp.maximum(jnp.abs(x[: lifting.own_variables]).max(), eps**0.25)
     is_zero = {
         key: KINDS[key[2]].is_zero(own, eps * largest) for key, own in lifting.hidden(x).items()
     }
@@ -150,7 +170,7 @@ def with_exact_zeros(model: Model, x: Array, alpha: Array, eps: float) -> Array:
         lambda v: v * np.random.default_rng(1).uniform(1, 2, v.shape).astype(v.dtype), vanishes
     )
     (slopes,) = jax.linear_transpose(change, x)(weights)
-    is_noise = (jnp.abs(slopes) > 0) & (jnp.abs(x) <= noise * largest)
+    is_noise = (jnp.abs(slopes) > 0) & (jnp.abs(x) <= noise * jnp.maximum(largest, 1.0))
     is_noise = joined([is_noise[: lifting.own_variables], flat(is_zero)])
     lower, upper = model.bounds(alpha)
     return jnp.where(is_noise & (lower <= 0) & (upper >= 0), 0.0, x)

@@ -104,6 +104,7 @@ def find_sites(jaxpr: Jaxpr, constants: Sequence[Any], equalities: int) -> list[
     f, c = map(read, jaxpr.outvars)
     h = read(_holder_of_last(jaxpr, jaxpr.outvars[1], equalities)) if equalities else _Fact()
     sites: list[Site] = []
+    in_f: list[Site] = []
     seen: collections.Counter = collections.Counter()
     for k, (path, (name, form)) in enumerate(analysis.found.items()):
         if (bit := 1 << k) & (f.sites | c.sites):
@@ -111,7 +112,10 @@ def find_sites(jaxpr: Jaxpr, constants: Sequence[Any], equalities: int) -> list[
             name += f" {seen[name]}" * (seen[name] > 1 and form is not None and bool(name))
             hurts = form is not None and not bit & (f.falls | c.falls | h.sites)
             sites.append(Site(path, name, form, hurts, hurts and not bit & (f.bends | c.sites)))
-    return sites
+            in_f += sites[-1:] * bool(bit & f.sites)
+    # A kink that helps may cancel one that hurts, as in the stable form of the logistic loss.
+    is_mixed = any(site.is_polyhedral and site.name and not site.hurts for site in in_f)
+    return [site._replace(is_direct=False) for site in sites] if is_mixed else sites
 
 
 def _holder_of_last(jaxpr: Jaxpr, vector: Any, count: int) -> Any:

@@ -29,12 +29,18 @@ class Walk:
         self._handle, self._with_trees = handle, with_trees
 
     def __call__(
-        self, closed: Any, arguments: Sequence[Any], given: dict[Key, Any], path: Path = ()
+        self,
+        closed: Any,
+        arguments: Sequence[Any],
+        given: dict[Key, Any],
+        path: Path = (),
+        splits: "_Splits | None" = None,
     ) -> tuple[list, dict[Key, Any]]:
         """The results, and the records. That of a switch holds its choices, as whole numbers."""
         jaxpr, consts = jaxprs.opened(closed)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
         records: dict[Key, Any] = {}
+        splits = splits or _Splits()
 
         def read(atom: Any) -> Any:
             return atom.val if type(atom) is Literal else values[atom]
@@ -43,23 +49,38 @@ class Walk:
             here, inputs = (*path, k), list(map(read, equation.invars))
             site = self._sites.get(here)
             if site and site.form:
-                results = [self._kink(site, equation, read, given, records)]
+                results = [self._kink(site, equation, read, given, records, splits)]
             elif here in self._around:
-                results, inner = self._inside(equation, inputs, given, here)
+                results, inner = self._inside(equation, inputs, given, here, splits)
                 records |= inner
             else:
                 results = jaxprs.apply(jaxpr, equation, inputs)
+            if equation.primitive.name == "neg":
+                splits.note_negation(inputs[0], results[0])
             if site and not site.form:
                 records[here, 0, ""] = _choices(equation, inputs, results)
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars)), records
 
-    def _kink(self, site: Any, equation: JaxprEqn, read: Any, given: dict, records: dict) -> Array:
+    def _kink(
+        self,
+        site: Any,
+        equation: JaxprEqn,
+        read: Any,
+        given: dict,
+        records: dict,
+        splits: "_Splits",
+    ) -> Array:
         turns, result = itertools.count(), jaxprs.shape_of(equation.outvars[0])
 
         def kink(name: str, z: Array) -> Array:
             if name == "top" and self._with_trees:
                 return as_tree(kink, z)
+            if name == "split":
+                return splits.of(z, lambda z: used(name, z[..., None]))
+            return used(name, z)
+
+        def used(name: str, z: Array) -> Array:
             key = site.path, next(turns), name
             value, records[key] = self._handle(KINDS[name], z, given.get(key))
             return value.astype(z.dtype)
@@ -67,10 +88,12 @@ class Walk:
         value = site.form.build(kink, *(jnp.asarray(read(atom)) for atom in site.form.operands))
         return jnp.broadcast_to(value, result.shape).astype(result.dtype)
 
-    def _inside(self, equation: JaxprEqn, inputs: list, given: dict, path: Path) -> tuple:
+    def _inside(
+        self, equation: JaxprEqn, inputs: list, given: dict, path: Path, splits: "_Splits"
+    ) -> tuple:
         body = body_of(equation)
         if equation.primitive.name != "scan":
-            return self(body, inputs, given, path)
+            return self(body, inputs, given, path, splits)
         parts: Any = jaxprs.scan_parts(equation)
 
         def step(carry: list, stacked: tuple[list, dict]) -> Any:
@@ -84,6 +107,25 @@ class Walk:
         found: Any = jax.lax.scan(step, start, (inputs[parts.stacked], own), **options)
         end, (stacked, records) = found
         return [*end, *stacked], records
+
+
+class _Splits:
+    """Kinks of one array, or of its negative, share their parts. Else those that cancel would not."""
+
+    def __init__(self) -> None:
+        # By the identity of an array, which each entry keeps alive.
+        self._parts: dict[int, tuple[Array, Array]] = {}
+        self._negated: dict[int, tuple[Array, Array]] = {}
+
+    def note_negation(self, z: Array, negative: Array) -> None:
+        self._negated[id(negative)] = negative, z
+
+    def of(self, z: Array, split: Callable[[Array], Array]) -> Array:
+        if id(z) in self._negated:
+            return self.of(self._negated[id(z)][1], split)[..., ::-1]
+        if id(z) not in self._parts:
+            self._parts[id(z)] = z, split(z)
+        return self._parts[id(z)][1]
 
 
 def _choices(equation: JaxprEqn, inputs: list, results: list) -> Array:
