@@ -83,8 +83,9 @@ def correct(
     tolerances = Tolerances.of(nlp.dtype)
     lin = stored(nlp.linearise(point.x, point.y, in_alpha=predicts is not None))
     extent = scaling.extent_at(nlp, point.x, point.y, lin)
+    width, is_cold = nlp.upper - nlp.lower, lengths is None
     if lengths is None:
-        lengths = scaling.lengths_at(nlp.upper - nlp.lower, extent, point.y, lin)
+        lengths = scaling.lengths_at(width, extent, point.y, lin)
     scale, unit = _measure_scales(nlp, point, extent, lin, lengths)
 
     newton = solve_subproblem(nlp, point, lin, scale, unit, live)
@@ -106,10 +107,12 @@ def correct(
     evidence = Evidence(end, last.value, residual, last.dx, bound)
     verified = is_solution(nlp, evidence, unit, tol, is_settled)
     verified &= largest((last.x - end.x) / unit.x) <= tolerances.rounding
-    verified &= (
-        largest(unit.x / scaling.error_size(jnp.minimum(jnp.abs(last.x), extent), lengths))
-        <= _MOST_SHRINKING
-    )
+    # Units that were read off a far larger point are too coarse for this one.
+    end_size, end_lengths = jnp.minimum(jnp.abs(last.x), extent), lengths
+    if is_cold:
+        there = scaling.natural_lengths(width, end_size, last.y, replace(lin, value=last.value))
+        end_lengths = jnp.minimum(lengths, largest(there))
+    verified &= largest(unit.x / scaling.error_size(end_size, end_lengths)) <= _MOST_SHRINKING
     verified &= active_set.strictly_complementary(nlp, end, unit)
 
     # The second-order test.

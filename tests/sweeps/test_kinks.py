@@ -41,6 +41,12 @@ CASES = {
     "only seems to be held": (CORNER, [0.0, 0.0], [0.7, 3], [1, 0]),
     "the best uniform line": (LINE, np.zeros(2), None, [1, -0.125]),
     "the tip of a cone": (MEETING, [0.3, 0.4], None, [0, 0]),
+    "complex": (
+        pn.Problem(lambda z, a: jnp.sum(abs(z - a) ** 2 / 2 + abs(z))),
+        np.ones(2) + 0j,
+        [3 + 4j, 0.5j],
+        [2.4 + 3.2j, 0],
+    ),
     "two slopes": (LEAKY, 1.0, 0.25, 0),
 }
 
@@ -145,6 +151,16 @@ def test_a_median_of_tiny_numbers(dtype, unit):
     solution = pn.solve(pn.Problem(lambda u, y: abs(u - y).sum()), dtype(0), samples)
     assert solution.success
     np.testing.assert_allclose(solution.u, 3 * unit, rtol=1e-5)
+
+
+def test_a_fit_to_tiny_numbers_in_single_precision():
+    """The answer scales with the data."""
+    random = np.random.default_rng(0)
+    inputs, outputs = random.normal(size=(40, 4)).astype("f"), random.normal(size=40).astype("f")
+    problem = pn.Problem(lambda u, y: abs(inputs @ u - y).sum())
+    usual, tiny = (pn.solve(problem, np.zeros(4, "f"), unit * outputs) for unit in (1, 1e-12))
+    assert tiny.success
+    np.testing.assert_allclose(1e12 * tiny.u, usual.u, atol=1e-4)
 
 
 def test_kinks_that_cannot_act_are_not_counted():

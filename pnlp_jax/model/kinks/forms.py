@@ -47,6 +47,8 @@ class Reader:
             return None
         if name == "select_n":
             return self._two_slopes(equation)
+        if name == "abs" and not jaxprs.is_floating(operands[0]):  # of a complex number
+            return Form("abs", operands, lambda k, z: _hypot(k, z.real, z.imag), 1, False, False)
         if not all(map(jaxprs.is_floating, operands)) and name not in jaxprs.CALLS:
             return None
         if name == "abs" and not self._is_positive(operands[0]):

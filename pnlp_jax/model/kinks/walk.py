@@ -110,7 +110,7 @@ class Walk:
 
 
 class _Splits:
-    """Kinks of one array, or of its negative, share their parts. Else those that cancel would not."""
+    """Kinks of one array or of its negative share their parts, so that they can cancel."""
 
     def __init__(self) -> None:
         # By the identity of an array, which each entry keeps alive.
