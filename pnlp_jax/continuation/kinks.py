@@ -30,7 +30,7 @@ from ..model.origin import remember
 from ..model.problem import Problem
 from ..sweeps.pricing import bounds_for, measured
 from . import tolerances
-from .fritz_john import Sheet, System
+from .fritz_john import System
 from .start import require_concrete
 
 T = TypeVar("T")
@@ -120,17 +120,6 @@ def _pairs(system: System, of_variables: Any) -> np.ndarray:
     """With a last axis for the two parts of each kink, in a model with prices."""
     hidden = np.asarray(of_variables)[..., -system.model.layout.hidden :]
     return hidden.reshape(*hidden.shape[:-1], hidden.shape[-1] // 2, 2)
-
-
-def opens_gap(system: System, sheet: Sheet) -> bool:
-    """Whether some kink has none of its variables at a bound, as where its weight is zero."""
-    layout = system.model.layout
-    is_free = np.asarray(sheet.side)[layout.variables - layout.hidden :] == 0
-    for group in (group for group in layout.kinks if group.is_lifted):
-        own, is_free = np.split(is_free, [group.count * (group.width + 1)])
-        if own.reshape(group.count, -1).all(axis=1).any():
-            return True
-    return False
 
 
 def _effects_of_prices(system: System, w: np.ndarray) -> tuple[bool, bool]:

@@ -49,8 +49,20 @@ def is_minimiser(system: System, points: Examined) -> np.ndarray:
     return is_feasible(system, points) & ~descends
 
 
+def opens_gap(system: System, sheet: Sheet) -> np.ndarray:
+    """Whether some kink has none of its variables at a bound, as where its weight is zero."""
+    layout, batch = system.model.layout, np.shape(sheet.side)[:-1]
+    is_free = np.asarray(sheet.side)[..., layout.variables - layout.hidden :] == 0
+    found = np.zeros(batch, bool)
+    for group in (group for group in layout.kinks if group.is_lifted):
+        own, is_free = np.split(is_free, [group.count * (group.width + 1)], axis=-1)
+        found |= own.reshape(*batch, group.count, group.width + 1).all(axis=-1).any(axis=-1)
+    return found
+
+
 def is_kept(system: System, points: Examined, keep: str) -> np.ndarray:
     is_critical = ~np.any((multiplier_signs(system, points) < 0) & system.kink_labels, axis=-1)
+    is_critical &= ~opens_gap(system, points.sheet)
     if keep == "all":
         return is_critical
     return is_critical & (is_minimiser if keep == "minima" else is_feasible)(system, points)

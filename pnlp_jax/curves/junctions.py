@@ -11,9 +11,8 @@ from ..continuation import tolerances
 from ..continuation.branch import Branch
 from ..continuation.fritz_john import NULL, Sheet, System, held_labels, opposite_labels
 from ..continuation.gradients import OBJECTIVE, Gradients, NullSpace, permanent_labels
-from ..continuation.kinks import opens_gap
 from ..continuation.queries import Derivatives, Examined
-from ..continuation.report import touching_labels
+from ..continuation.report import opens_gap, touching_labels
 from ..core.classification import Singularity
 
 _MAX_WORKING_SETS = 256
