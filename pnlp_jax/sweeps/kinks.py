@@ -38,9 +38,7 @@ _REVIEWED_ENTRIES = 2**22  # the most kinks that are looked at together
 
 def settled(model: Model, guess: Any, alphas: Array, first: Solution, limits: Limits) -> Solution:
     """`first` has a row for each of `alphas`, or none. So has the guess, or else all share it."""
-    if not model.layout.kinks or not (
-        model.program.lifting.other_uses or _is_doubtful(model, first)
-    ):
+    if not (model.layout.kinks and _is_doubtful(model, first)):
         return first
     guess = guess.x if isinstance(guess, Iterate) else guess
     given = replace(first, alpha=None)
@@ -55,12 +53,10 @@ def settled(model: Model, guess: Any, alphas: Array, first: Solution, limits: Li
 
 
 def _is_doubtful(model: Model, first: Solution) -> bool:
-    """A kink of f that was taken for a cost, but has a negative weight, makes the run fail."""
-    return (
-        model.smoothing is not None
-        or is_traced(first.status)
-        or bool(np.asarray(first.status).any())
-    )
+    """Only a success needs no review, and only if all kinks were lifted as terms of f."""
+    if model.program.lifting.other_uses or model.smoothing is not None:
+        return True
+    return is_traced(first.status) or bool(np.asarray(first.status).any())
 
 
 class _Review(NamedTuple):
@@ -78,12 +74,10 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
         x0, x = x0[: lifting.own_variables], layout.u.pack(found.u, model.dtype)
         x = model.with_least_slacks(x, alpha)[: lifting.own_variables]
         success = found.status == Status.SUCCESS
-        (f, c), c0 = (
-            lifting.true_values(model.constants, x, alpha),
-            lifting.true_values(model.constants, x0, alpha)[1],
-        )
+        (f, c), (_, c0) = (lifting.true_values(model.constants, at, alpha) for at in (x, x0))
+        allowed = tolerances.short_step * largest(c0)
         before, after = (largest(violation(layout.is_equality[: len(c)], v)) for v in (c0, c))
-        has_gained = jnp.isfinite(f) & (after <= before + tolerances.short_step * largest(c0))
+        has_gained = jnp.isfinite(f) & (after <= before + allowed)
         x = jnp.where(success | (has_gained & (found.status != Status.UNBOUNDED)), x, x0)
         size = _size(x, x0)
         is_wrong = is_touched = jnp.array(False)
@@ -96,7 +90,9 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
             is_wrong = is_touched & measures.slopes_jump(model, x, step, alpha, holds, noise)
         is_smoothed = False if model.smoothing is None else model.smoothing > 0
         if model.smoothing is not None:  # it lifts kinks of g, whose weights may be negative
-            is_wrong |= success & is_smoothed & jnp.any(c[: layout.inequalities] > 0)
+            is_wrong |= success & jnp.any(
+                c[: layout.inequalities] > allowed + tolerances.noise * largest(c)
+            )
         steps_left = jnp.where(is_smoothed & _has_bounds(model), 0, limits.max_steps)
         has_failed = ~success & (found.status != Status.INTERRUPTED)
         is_open = is_wrong | ((is_touched | has_failed) & (steps_left > 0))
