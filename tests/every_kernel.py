@@ -19,7 +19,9 @@ import pnlp_jax as pn
 from pnlp_jax.applications import pareto
 from pnlp_jax.applications.control import controller
 from pnlp_jax.backend import kernel, modes, tracing
+from pnlp_jax.curves import ends
 from pnlp_jax.model.compile import prepare
+from pnlp_jax.model.kinks.models import is_term_of_f
 
 ROWS = np.random.default_rng(0).uniform(-1, 1, (40, 2))
 CUSP = pn.Problem(lambda u, a: u**4 / 4 + a[0] * u**2 / 2 + a[1] * u, upper=1.2)
@@ -104,12 +106,15 @@ def applications():
 
 
 def kinks():
-    """The first ends on the tip of a ball, and the curve starts at a term of f."""
+    """The second row ends on the tip of a ball. The curve passes a kink of g."""
     ball = pn.Problem(lambda u, t: (u[0] - t) ** 2 + abs(u[1]), g=lambda u, t: abs(u).sum() - 1)
     jump = pn.explain(pn.Problem(lambda u, a: (u - a) ** 2 + 3 * jnp.floor(u)), 0.5, 1.5)
     found = pn.sweep(ball, np.zeros(2), np.array([0.5, 2.0]))
-    curve = pn.trace(ball, np.zeros(2), 0.5, (-0.7, 0.7), keep="minima")
-    return found.u, jump.solution.status, curve.singular.alpha
+    band = pn.Problem(lambda u, t: (u - t) ** 2, g=lambda u, t: abs(u) - 1)
+    curve = pn.trace(band, 0.5, 0.5, (-0.5, 1.5), keep="minima")
+    cost = pn.Problem(lambda u, _: abs(u).sum())
+    lifted = prepare(cost, np.zeros(2), None, lifts=is_term_of_f)[0]
+    return found.u, jump.solution.status, curve.singular.alpha, *ends._completed(lifted, ROWS)
 
 
 CALLS = [solves, sparse, sweeps, curves, linear_programs, maps, boundaries, oddities]

@@ -4,6 +4,7 @@ The terms of f are lifted at once. The others are lifted in a second run, if the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,9 +15,11 @@ from jaxtyping import Array, PyTree
 from ..backend.kernel import kernel
 from ..backend.trees import replace
 from ..core.status import Status
+from ..core.tolerances import Tolerances
 from ..model.compile import prepare
 from ..model.kinks.kinds import KINDS
-from ..model.kinks.lifting import as_written, flat
+from ..model.kinks.lifting import as_written
+from ..model.kinks.measures import matters
 from ..model.kinks.models import (
     is_term_of_f,
     prices_of,
@@ -103,17 +106,25 @@ def _priced(model: Model, x: Array, alpha: Array) -> Model:
 
 
 def _meets_kink(known: Model, system: System, w: np.ndarray) -> bool:
-    """Whether the points lie on both sides of a kink that is not lifted."""
-    x, *_, alpha = system.split(w)
-    return bool(len(w) and _has_both_sides(known, x, alpha))
+    """Whether the points lie on both sides of a kink that is not lifted, and that acts at some."""
+    (x, y, *_, alpha), layout = system.split(w), known.layout
+    holds = ((y != 0) | system.model.layout.is_equality)[:, : layout.constraints - layout.links]
+    return bool(len(w) and _crosses_one_that_acts(known, x, alpha, holds))
 
 
 @kernel
-def _has_both_sides(model: Model, x: Array, alpha: Array) -> Array:
+def _crosses_one_that_acts(model: Model, x: Array, alpha: Array, holds: Array) -> Array:
     lifting = model.program.lifting
-    walk = Walk([site for site in lifting.others if site.is_polyhedral], as_written)
+    walk = Walk([site for site in lifting.others if site.form], as_written)
     z = jax.vmap(lambda x, alpha: lifting.run(walk, model.constants, x, alpha)[1])(x, alpha)
-    return flat({key: KINDS[key[2]].separates(own, own[:1]).any() for key, own in z.items()}).any()
+
+    def size_if_crossed(name: str, own: Array) -> Array:
+        is_crossed = KINDS[name].separates(own, own[:1]).any(axis=0) & (name != "cone")
+        return is_crossed * jnp.abs(own).max(axis=(0, -1))
+
+    crossed = {key: size_if_crossed(key[2], own) for key, own in z.items()}
+    acts = partial(matters, model, crossed, noise=Tolerances.of(x.dtype).amplified_noise)
+    return jax.vmap(acts)(x, alpha, holds).any()
 
 
 def _pairs(system: System, of_variables: Any) -> np.ndarray:

@@ -32,6 +32,13 @@ def test_every_breakpoint(problem, guess, t0, interval, events, t, points, tmp_p
     np.testing.assert_allclose(np.sort(loaded.at(t).u, axis=0), points, atol=1e-9)
 
 
+def test_a_kink_that_never_acts_is_no_event():
+    band = pn.Problem(lambda u, t: (u - t) ** 2, g=lambda u, t: abs(u) - 1)
+    curve = pn.trace(band, 0.5, 0.5, (-0.7, 0.7))
+    assert curve.success
+    assert len(curve.singular) == 0
+
+
 def test_a_concave_kink_is_not_passed_in_silence():
     curve = pn.trace(pn.Problem(lambda u, t: (u - t) ** 2 - abs(u)), 1.0, 1.0, (-2, 2))
     assert curve.status == pn.Status.DEGENERATE

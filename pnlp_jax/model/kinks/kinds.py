@@ -79,7 +79,7 @@ class Split(Kind):
         return jnp.abs(z[..., 0])
 
     def separates(self, z: Array, other: Array) -> Array:
-        return (z > 0) != (other > 0)
+        return (z[..., 0] > 0) != (other[..., 0] > 0)
 
 
 class Top(Kind):
