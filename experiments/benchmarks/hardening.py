@@ -308,7 +308,7 @@ ROWS = {
     "warm": ("`solve`, from the solution of another problem", 2000),
     "smooth": ("`solve`, with smoothing from 1e-6 to 100", 2000),
     "soft": ("`solve`, softened with weights from 0.1 to 10,000", 2000),
-    "kinked": ("`solve`, with kinks, in nine families", 900),
+    "kinked": ("`solve`, with kinks, in nine families and units from 1e-4 to 1e4", 270),
     "batch": ("`sweep`, on batches of 64 unrelated rows", 30),
     "curve": ("`trace`", 200),
     "symmetric": ("`trace`, with bifurcations, and starts and ends at whole numbers", 200),

@@ -146,7 +146,8 @@ def _values(model: Model, x: Any, alpha: Any) -> list[_Rounded]:
     # Steps of one sign show a long sum, and steps of both signs show a difference.
     shares = np.stack([np.ones(point.size), random.uniform(-1, 1, point.size)])
     nudged = point + _NUDGE * shares * np.where(point == 0, 1.0, np.abs(point))
-    own, *others = (model.values(*np.split(row, [np.size(x)])) for row in (point, *nudged))
+    arguments: list[Any] = [np.split(row, [np.size(x)]) for row in (point, *nudged)]
+    own, *others = (model.values(*pair) for pair in arguments)
     with np.errstate(invalid="ignore"):
         changes = [
             np.abs(np.array(beside) - np.array(v)) for v, *beside in zip(own, *others, strict=True)

@@ -97,7 +97,7 @@ def test_the_layers_use_every_operation_that_has_a_rule():
         )(u)
 
     used = {e.primitive.name for e in jaxprs.all_equations(jax.make_jaxpr(with_slopes)(np.ones(N)))}
-    ruled = {*rules.RULES, *STAND_INS, *degrees._LINEAR, *degrees._PRODUCTS, *powers._MOVES}
+    ruled = {*rules.RULES, *STAND_INS, *degrees.LINEAR, *degrees.PRODUCTS, *powers._MOVES}
     ruled |= {*lanewise._RULES, *lanewise._ELEMENTWISE, *lanewise._BY_AXIS}
     # The first needs several devices, and the second comes only from Equinox's loops.
     assert ruled - used <= {"sharding_constraint", "select_if_vmap"}
