@@ -38,7 +38,8 @@ def differ_by_a_period(system: System, w: np.ndarray, other: np.ndarray) -> bool
     x, *_, alpha = system.split(w)
     shift = x - system.split(other).x
     shift[np.abs(shift) <= tolerances.RANK * system.size_of(x)] = 0.0
-    is_bounded = np.isfinite(system.model.bounds_of_rows(alpha[None])).any(axis=0).ravel()
+    lower, upper = system.model.bounds_of_rows(alpha[None])
+    is_bounded = (np.isfinite(lower) | np.isfinite(upper)).ravel()
     return bool(shift.any() and not shift[is_bounded].any() and _repeats(system, w, shift))
 
 

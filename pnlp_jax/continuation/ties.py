@@ -81,7 +81,7 @@ def with_ties(model: Model, box: np.ndarray) -> Model:
 
 
 @kernel
-def _coefficients(model: Model, alpha: Array) -> tuple[Array, Array, Array]:
+def _coefficients(model: Model, alpha: Any) -> tuple[Array, Array, Array]:
     """The gradient at zero and the Hessian of f, and the Jacobian of c."""
     x, y = jnp.zeros(model.layout.variables), jnp.zeros(model.layout.constraints)
     hessian, _, rows = jax.jacfwd(model.lagrangian_gradient)(x, y, alpha)
@@ -121,7 +121,7 @@ def perturbed(system: System, size: float = _PERTURBATION) -> System:
     model: Any = system.model
     (n, m, _), random = system.sizes, np.random.default_rng(0)
     lower, upper = np.asarray(model.lower), np.asarray(model.upper)
-    has_slack = np.concatenate([~model.layout.is_equality, *(np.isfinite([lower, upper]))])
+    has_slack = np.concatenate([~model.layout.is_equality, np.isfinite(lower), np.isfinite(upper)])
     has_slack[m:] &= np.tile(lower < upper, 2)
     prices, rooms = random.uniform(1, 3, (2, m + 2 * n)) * has_slack
     sizes = np.concatenate([system.c_scale, system.lengths, system.lengths])

@@ -111,7 +111,7 @@ class _Surroundings(NamedTuple):
         # Within a surface the quadratic form is rounding, and every direction looks like a branch.
         least = tolerances.LEAST_STEP * _RADII[good[0]] / tolerances.PICK_UP
         is_curve = least_singular(probes.matrices[good[0]]).values[0] >= least
-        return self._way(probes, good[0]) if is_curve else None
+        return self._way(probes, int(good[0])) if is_curve else None
 
     def search(self) -> Ways:
         """Look for the branches where they cross a sphere around the bifurcation."""

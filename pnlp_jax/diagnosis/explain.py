@@ -139,7 +139,7 @@ def _diagnose(
         where = f"at step {retreats[0] + 1}" if retreats[0] else "at the guess"
         found += nonfinite.at_point(model, log.first_bad_x, alpha, where)
     if not found and status in (Status.STALLED, Status.MAX_STEPS, Status.INFEASIBLE):
-        found += nonfinite.beside(model, end, alpha) if np.isfinite(outcome.f) else []
+        found += nonfinite.beside(model, end, alpha) if np.isfinite(float(outcome.f)) else []
     is_at_pole = bool(found)  # there the scales are extreme in any units
     if status == Status.INFEASIBLE:
         conflict = names[constraints.conflicting(model.layout, end, outcome.point.y)].tolist()

@@ -31,7 +31,7 @@ def at_point(model: Model, x: Any, alpha: Any, where: str) -> list[str]:
     if (bad := ~np.isfinite(values)).any():
         entries = [f"{names[k]} = {values[k]}" for k in np.flatnonzero(bad)]
         text = f"Not finite {where}: {shorten(entries)}."
-        if (culprit := find_culprit(model, x, alpha, bad[0])) is None:
+        if (culprit := find_culprit(model, x, alpha, bool(bad[0]))) is None:
             return [f"{text} It comes from a constant in the function."]
         cause = f", at {place(culprit.variables)}" * bool(culprit.variables.size)
         return [f"{text} It begins in `{culprit.operation}`{cause}."]

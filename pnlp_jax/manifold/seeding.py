@@ -152,7 +152,7 @@ def _from_coarse_grid(system: System, grid: Grid, keep: str, seeds: Examined) ->
     coarse = tuple(np.append(ticks[:-1:_STRIDE], ticks[-1]) for ticks in grid.roots)
     first = Front(system, Grid(grid.box, coarse), keep)
     add_seeds(first, seeds)
-    first.grow(np.prod(grid.cells) // _STRIDE, lambda: None)
+    first.grow(int(np.prod(grid.cells)) // _STRIDE, lambda: None)
     return first.reopened(grid, everywhere=True)
 
 

@@ -149,6 +149,6 @@ def _flat(name: str, bound: PyTree, u: Packing, dtype: Any) -> Array:
             "number, or the same structure as `u0` (with None where there is no bound)."
         ) from error
     flat = u.pack(filled, dtype)
-    if not is_traced(flat) and np.isnan(flat).any():
+    if not is_traced(flat) and np.isnan(np.asarray(flat)).any():
         raise ValueError(f"`{name}` holds NaN. Use {default} or None where there is no bound.")
     return flat

@@ -210,7 +210,7 @@ def _check_bilevel(result: BilevelSolution, bilevel: Any) -> None:
     if not isinstance(bilevel, Bilevel):
         raise Mismatch(f"it needs a Bilevel, but `problem` is a {type(bilevel).__name__}.")
     first = take(result, (0,) * np.ndim(result.F)) if np.ndim(result.F) else result
-    if not np.isfinite(first.F):
+    if not np.isfinite(float(first.F)):
         return
     try:
         model, x, y = lift(bilevel, first.x, first.y)

@@ -134,7 +134,7 @@ def _passes(head: Jaxpr, varied: Sequence[bool], convert: Convert, coloured: boo
 
     body = jaxprs.opened(with_forward_mode(head, convert))
 
-    def one_pass(values: Sequence[Array], direction: Array) -> tuple[list, list]:
+    def one_pass(values: Sequence[Array], direction: Any) -> tuple[list, list]:
         parts = zip(ends, ends[1:], moving, strict=False)
         seeds = [direction[a:b].reshape(like.shape).astype(like.dtype) for a, b, like in parts]
         call = jaxprs.of_some(
