@@ -1,7 +1,8 @@
 """The full solver on flat vectors: runs of `iteration`, with what is decided between them.
 
 A run that ends at a KKT point which is not a strict minimiser is followed by `probe`, and goes on
-if that finds a lower point. One that ends infeasible or stalled is restarted from another guess.
+if that finds a lower point. One that ends infeasible or stalled is restarted from another guess,
+and so is one that has never left such a point: see `_is_untried`.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..model.instance import Instance
 from . import interior
-from .active_set import Iterate, Outcome, violation
+from .active_set import Iterate, Outcome, violation, within_bounds
 from .barrier import Barrier
 from .iteration import iterate, visit_of
 from .log import Log
@@ -61,6 +62,7 @@ class LocalSearch(eqx.Module):
     result: Outcome  # what to return, if the search ends here
     goes_on: Array
     is_unproven: Array
+    is_untried: Array  # of the first run
     may_restart: Array
     log: Log | None
 
@@ -79,6 +81,7 @@ class LocalSearch(eqx.Module):
             result=state.outcome,
             goes_on=~no,
             is_unproven=no,
+            is_untried=no,
             may_restart=no,
             log=log,
         )
@@ -187,19 +190,40 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
         last_shift=nlp.full(0.0),
         barrier=Barrier.at(nlp, x, _ESCAPE_RADIUS * escape.distance),
     )
-    return _with_next_action(nlp, search, state)
+    is_untried = ~escape.exists & _is_untried(nlp, search)
+    is_untried = jnp.where(search.restarts == 0, is_untried, search.is_untried)
+    return _with_next_action(nlp, replace(search, is_untried=is_untried), state)
 
 
-def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
-    """From the guess, displaced to and fro along a fixed direction, so that the solver is pure.
+def _is_untried(nlp: Instance, search: LocalSearch) -> Array:
+    """Whether several variables that matter have stayed at their guess.
+
+    Terms of third and higher order may then fall in a cone of any width, as the units of those
+    variables are unknown. A run from outside sees them as curvature.
+    """
+    point = search.state.outcome.point
+    if nlp.is_quadratic:
+        return nlp.full(False)
+    stayed = (point.x == search.guess) & (point.side == 0)
+    x = within_bounds(nlp, jnp.where(stayed, _next_guess(nlp, search), point.x))
+    return jnp.sum(stayed & (nlp.evaluate(x, point.y).gradient != 0), axis=0) > 1
+
+
+def _next_guess(nlp: Instance, search: LocalSearch) -> Array:
+    """The guess, displaced to and fro along a fixed direction, so that the solver is pure.
 
     A guess on a line of symmetry, or on the wrong side of a pole, can make a feasible problem
     look infeasible.
     """
-    state, count, x0 = search.state, search.restarts, search.guess
+    count, x0 = search.restarts, search.guess
     direction = nlp.broadcast(np.random.default_rng(0).uniform(0.5, 1.5, len(x0)).astype(x0.dtype))
-    move = direction * state.scales.balanced_size * (1 + count // 2)
-    fresh = State.at(nlp, jnp.where(count % 2 == 0, x0 + move, x0 - move), 1.0, state.factor)
+    move = direction * search.state.scales.balanced_size * (1 + count // 2)
+    return jnp.where(count % 2 == 0, x0 + move, x0 - move)
+
+
+def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
+    state, count, x0 = search.state, search.restarts, search.guess
+    fresh = State.at(nlp, _next_guess(nlp, search), 1.0, state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
     f, c = nlp.values(state.outcome.point.x)
     allowed = Tolerances.of(x0.dtype).residual * state.scales.unit.c + state.scales.unit.c_rounding
@@ -208,21 +232,31 @@ def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     return replace(search, state=fresh, first=search.result, lowest_f=lowest_f, restarts=count + 1)
 
 
+def _settles(nlp: Instance, search: LocalSearch, outcome: Outcome) -> Array:
+    """Whether a restart's outcome replaces that of the first run."""
+    tolerances, first_f = Tolerances.of(nlp.dtype), search.first.f
+    is_answer = (outcome.status == Status.SUCCESS) | (outcome.status == Status.UNBOUNDED)
+    # One that ends above a feasible point has found a plateau, unless it proves a minimum.
+    is_proven = (outcome.status == Status.SUCCESS) & (outcome.kind == Kind.MINIMUM)
+    is_plateau = outcome.f > search.lowest_f + tolerances.short_step * jnp.abs(search.lowest_f)
+    is_lower = outcome.f < first_f - tolerances.amplified_noise * jnp.abs(first_f)
+    return is_answer & jnp.where(search.is_untried, is_lower, is_proven | ~is_plateau)
+
+
 def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> LocalSearch:
     """Decide what follows this state of a run: more steps, a probe, a restart, or the end."""
     limits, outcome = search.limits, state.outcome
-    is_final = (outcome.status == Status.SUCCESS) | (outcome.status == Status.UNBOUNDED)
-    # A restart that ends above a feasible point has found a plateau, unless it proves a minimum.
-    is_proven = (outcome.status == Status.SUCCESS) & (outcome.kind == Kind.MINIMUM)
-    margin = Tolerances.of(nlp.dtype).short_step * jnp.abs(search.lowest_f)
-    is_final &= is_proven | ~(outcome.f > search.lowest_f + margin)
+    is_final = _settles(nlp, search, outcome)
     is_open = outcome.status == RUNNING
     has_steps = (outcome.steps < limits.max_steps) & ~nlp.has_crossed_bounds
     result = select(is_final | (search.restarts == 0), outcome, search.first)
     status = jnp.where(result.status == RUNNING, Status.MAX_STEPS, result.status)
     is_doubtful = (status == Status.INFEASIBLE) | (status == Status.STALLED)
+    is_doubtful |= search.is_untried & ~(is_final & (search.restarts > 0))
     is_unproven = outcome.status == UNPROVEN
     may_restart = is_doubtful & ~is_open & ~is_unproven & (search.restarts < limits.restarts)
+    is_cut_short = search.is_untried & (may_restart | is_open | is_unproven) & ~has_steps
+    status = jnp.where(is_cut_short, Status.MAX_STEPS, status)
     status = jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, status)
     kind = jnp.where(status == Status.SUCCESS, result.kind, classify_minimiser(False))
     return replace(

@@ -192,3 +192,22 @@ def test_the_rounding_of_redundant_rows_does_not_turn_multipliers():
     assert solution.success
     peer = scipy.optimize.linprog(costs, A_eq=sums, b_eq=sums @ plan.ravel())
     assert solution.f == pytest.approx(peer.fun, rel=1e-9)
+
+
+FLAT_SADDLES = {
+    "a ridge that sinks": (lambda z: z[0] ** 2 * z[1] + (z @ z) ** 2, -1 / 432),
+    "a narrow cone": (lambda z: jnp.sum(z**4) - 3 * (z[0] * z[1]) ** 2 + (z @ z) ** 3, -1 / 432),
+    "a true minimum": (lambda z: jnp.sum(z**4) - (z[0] * z[1]) ** 2, 0.0),
+}
+
+
+@pytest.mark.parametrize("name", FLAT_SADDLES)
+def test_a_guess_without_slope_or_curvature_in_any_units(name):
+    cost, least = FLAT_SADDLES[name]
+    problem = pn.Problem(lambda u, frame: cost((u - frame[0]) / frame[1]))
+    for frame in [[[0, 0], [1, 1]], [[0, 0], [1e3, 1e-2]], [[3e-3, 0], [1e-4, 1e3]]]:
+        frame = np.array(frame, float)
+        solution = pn.solve(problem, frame[0], frame)
+        assert solution.success
+        assert_allclose(solution.f, least, rtol=1e-8)
+    assert pn.solve(problem, frame[0], frame, max_steps=6).status == pn.Status.MAX_STEPS
