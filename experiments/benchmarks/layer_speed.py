@@ -73,7 +73,7 @@ def measure_programs(name: str, size: int, bits: int, count: int) -> dict[str, A
 
 def measure_nonconvex(size: int, count: int) -> dict[str, Any]:
     problem, u0, targets = nonconvex_layer(size, count)
-    row = time_step(lambda a: solved_or_nan(pn.sweep(problem, u0, a, guesses=0 * a + u0)), targets)
+    row = time_step(lambda a: solved_or_nan(pn.sweep(problem, u0, a, neighbours=False)), targets)
     u, alpha, free = ca.SX.sym("u", size), ca.SX.sym("alpha", size), np.full(size, np.inf)
     twin = peers.Twin(u, alpha, *nonconvex_terms(u, alpha, ca), -free, free)
     loop = partial(peers.ipopt(twin).map(count), x0=u0, p=targets.T, **twin.limits())

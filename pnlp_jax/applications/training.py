@@ -91,8 +91,8 @@ def train_through(
         batch_size: The examples in each step; by default all. Each epoch shuffles them anew.
         smoothing: As for `solve`, or a function of the step, such as an Optax schedule. A linear
             program needs it, as its exact derivatives are zero.
-        warm_start: Start each example from its own last solution. Else each step is a `sweep`
-            from `u0`.
+        warm_start: Start each example from its own last solution. Else each starts from `u0` in
+            every step. Either way, no example's solution depends on the rest of its batch.
         seed: For the shuffles.
 
     Returns:
@@ -129,7 +129,9 @@ def train_through(
     def solved(weights: Any, inputs: PyTree, step: Array, guesses: Solution | None) -> Solution:
         alphas = jax.vmap(eqx.combine(weights, rest))(inputs)
         s = smoothing(step) if callable(smoothing) else smoothing
-        return sweep(problem, u0, alphas, guesses=guesses, smoothing=s, progress=False)
+        return sweep(
+            problem, u0, alphas, guesses=guesses, neighbours=False, smoothing=s, progress=False
+        )
 
     def train(weights: Any, examples: tuple, batches: Any, latest: Any) -> tuple:
         def update(last: _Progress, turn: tuple) -> tuple[_Progress, tuple]:
@@ -152,7 +154,6 @@ def train_through(
         end, history = jax.lax.scan(update, start, (jnp.arange(steps), batches))
         return end.weights, *history
 
-    # The first guesses come from one sweep, in which the examples help each other.
     latest = solved(weights, inputs, jnp.int32(0), None) if warm_start else None
     weights, losses, failed = run_once(train, weights, examples, batches, latest)
     if not is_traced(failed) and failed.any():

@@ -39,7 +39,9 @@ def guessed_size(model: Lifted, w0: Array) -> Array:
     return jnp.where(w0 == 0, 1, jnp.abs(w0 - model.origin))
 
 
-def leaders_near(model: Lifted, key: Array, x0: Array, ys: Array, widths: np.ndarray | Array) -> Array:
+def leaders_near(
+    model: Lifted, key: Array, x0: Array, ys: Array, widths: np.ndarray | Array
+) -> Array:
     """For each y, the x among several that best meets the leader's limits."""
 
     def most_limits_met(xs: Array) -> Array:

@@ -31,10 +31,10 @@ from ..model.checks import require_positive
 from ..model.model import Model
 from ..model.problem import Problem
 from ..model.rows import Rows
-from . import neighbours
 from .chunk import solve_chunk
 from .guesses import flat_guesses, prepare_with_guess
 from .kinks import settled
+from .neighbours import curve_order, inverse, unit_coordinates
 from .plan import rows_that_fit
 
 _SHARED_SIZES = (16, 64, 256)  # to which small sweeps are padded
@@ -68,6 +68,7 @@ def sweep(
     alphas: PyTree,
     *,
     guesses: PyTree = None,
+    neighbours: bool = True,
     smoothing: ArrayLike = 0.0,
     tol: float | None = None,
     max_steps: int = MAX_STEPS,
@@ -83,9 +84,9 @@ def sweep(
     other.
 
     Where a problem has several local minimisers, a point gets the one that its neighbour leads
-    to, which need not be the lowest. The function works under `jit`, with the derivatives of
-    `solve`. Outside `jit`, Ctrl-C keeps the chunks that are finished, and the other points get the
-    status `Status.INTERRUPTED`.
+    to, which need not be the lowest; see `neighbours`. The function works under `jit`, with the
+    derivatives of `solve`. Outside `jit`, Ctrl-C keeps the chunks that are finished, and the other
+    points get the status `Status.INTERRUPTED`.
 
     Args:
         problem: What to minimise.
@@ -94,6 +95,8 @@ def sweep(
         guesses: A guess for each row: a `u` whose arrays have a first axis for the rows, or the
             `Solution` of an earlier sweep. Each row then starts from its own and from no
             neighbour, so it gets what `solve` would give it.
+        neighbours: With False, every row starts from `u0`, so that no row's minimiser depends on
+            which others are there. Choose that for a minibatch of a nonconvex layer.
         smoothing: The weight of a barrier that stays, as for `solve`.
         tol: The largest relative error to accept, as for `solve`.
         max_steps: The most Hessians for each start of a point.
@@ -123,6 +126,8 @@ def sweep(
     require_positive(tol=tol, max_steps=max_steps, chunk_size=chunk_size)
     if chunk_size != int(chunk_size):
         raise ValueError(f"`chunk_size` must be a whole number, but it is {chunk_size!r}.")
+    if not isinstance(neighbours, bool | np.bool_):
+        raise TypeError(f"`neighbours` must be True or False, but it is {neighbours!r}.")
     model, guess, flat_alphas = prepare_with_guess(problem, u0, alphas, smoothing, batched=True)
     count, chunk_size = len(flat_alphas), int(chunk_size)
     if count == 0:
@@ -136,8 +141,9 @@ def sweep(
     )
     if devices is not None and len(used) == 1 and is_outermost():
         model, guess, batch = jax.device_put((model, guess, batch), used[0])
-    related = guesses is None and not _needs_no_neighbours(Rows.of(model, flat_alphas))
-    chunk_size = min(chunk_size, rows_that_fit(Rows.of(model, flat_alphas), related))
+    rows = Rows.of(model, flat_alphas)
+    related = bool(neighbours) and guesses is None and not _needs_no_neighbours(rows)
+    chunk_size = min(chunk_size, rows_that_fit(rows, related))
     shared, options = _Shared(model, guess, limits), _Options(related, chunk_size, used)
     if count <= chunk_size * len(used):
         found = _solve_slab(shared, batch, options)
@@ -190,7 +196,7 @@ def _on_devices(shared: _Shared, batch: _Batch, *, options: _Options) -> Outcome
     order, size = _order(batch.alphas, related=options.related), math.ceil(count / len(devices))
     padded = jnp.pad(order, (0, len(devices) * size - count), mode="edge")
     solve = functools.partial(_solve_chunk, wanted=size, related=options.related)
-    return take(split_over(devices, solve, shared, take(batch, padded)), neighbours.inverse(order))
+    return take(split_over(devices, solve, shared, take(batch, padded)), inverse(order))
 
 
 @functools.partial(kernel, static=("related",))
@@ -198,7 +204,7 @@ def _order(alphas: Array, *, related: bool) -> Array:
     """Pieces that are compact in parameter space give each point the nearest neighbours."""
     if not related:
         return jnp.arange(len(alphas), dtype=jnp.int32)
-    return neighbours.curve_order(neighbours.unit_coordinates(alphas))
+    return curve_order(unit_coordinates(alphas))
 
 
 def _slabs(count: int, options: _Options) -> tuple[np.ndarray, int]:

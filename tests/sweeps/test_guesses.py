@@ -37,6 +37,15 @@ def test_each_row_stays_in_the_well_of_its_own_guess(swept):
     assert swept.steps.tolist() == [int(each.steps) for each in alone]
 
 
+def test_without_neighbours_no_row_depends_on_the_others():
+    """From the ridge between the wells, the tilt decides."""
+    for rows in (ROWS, ROWS[:5], ROWS[::-2]):
+        found = pn.sweep(WELLS, np.zeros(2), rows, neighbours=False)
+        assert_allclose(found.u, in_the_wells(rows, -rows[:, 0]), atol=1e-9)
+    with pytest.raises(TypeError, match="`neighbours` must be True or False"):
+        pn.sweep(WELLS, np.zeros(2), ROWS, neighbours=4)
+
+
 def test_an_earlier_sweep_as_guesses(swept):
     moved = ROWS + np.array([0.02, 0.5])
     again = pn.sweep(WELLS, np.zeros(2), moved, guesses=swept)
