@@ -38,10 +38,12 @@ def test_each_row_stays_in_the_well_of_its_own_guess(swept):
 
 
 def test_without_neighbours_no_row_depends_on_the_others():
-    """From the ridge between the wells, the tilt decides."""
-    for rows in (ROWS, ROWS[:5], ROWS[::-2]):
-        found = pn.sweep(WELLS, np.zeros(2), rows, neighbours=False)
-        assert_allclose(found.u, in_the_wells(rows, -rows[:, 0]), atol=1e-9)
+    """The guess lies on the ridge between the wells."""
+    sides = np.sign([pn.solve(WELLS, np.zeros(2), row).u[0] for row in ROWS])
+    assert set(sides) == {-1, 1}
+    for some in (slice(None), slice(5), slice(None, None, -2)):
+        found = pn.sweep(WELLS, np.zeros(2), ROWS[some], neighbours=False)
+        assert_allclose(found.u, in_the_wells(ROWS, sides)[some], atol=1e-9)
     with pytest.raises(TypeError, match="`neighbours` must be True or False"):
         pn.sweep(WELLS, np.zeros(2), ROWS, neighbours=4)
 
