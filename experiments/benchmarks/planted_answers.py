@@ -10,12 +10,21 @@ import argparse
 import jax
 import numpy as np
 
-import pnlp_jax as pn
 from experiments.shared.planted import FAMILIES, SWEPT, WAYS, Trial
 from experiments.shared.report import details, print_header, print_row
 
 
-@pn.execution("interpreted")  # each family would otherwise compile a dozen kernels
+def verdicts_of(family: str, dtype, problems: int) -> dict[str, dict[int, str]]:
+    """For each way, by seed. A sweep counts for as many problems as it has rows."""
+    verdicts: dict[str, dict[int, str]] = {way: {} for way in WAYS}
+    for seed in range(problems):
+        trial = Trial(family, seed, dtype)
+        for way in WAYS:
+            if way != "sweep" or seed < problems // SWEPT:
+                verdicts[way][seed] = getattr(trial, way)()
+    return verdicts
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("families", nargs="*", default=FAMILIES)
@@ -24,15 +33,15 @@ def main() -> None:
     print_header("Family", "Precision", *WAYS, "False successes")
     for family in arguments.families:
         for dtype in (np.float64, np.float32):
+            with jax.enable_x64(dtype is np.float64):
+                verdicts = verdicts_of(family, dtype, arguments.problems)
             shares, wrong = [], 0
-            for way in WAYS:
-                seeds = range(arguments.problems // (SWEPT if way == "sweep" else 1))
-                with jax.enable_x64(dtype is np.float64):
-                    verdicts = [getattr(Trial(family, seed, dtype), way)() for seed in seeds]
-                shares.append(f"{100 * verdicts.count('right') / len(seeds):.1f}")
-                wrong += verdicts.count("WRONG")
+            for way, by_seed in verdicts.items():
+                found = list(by_seed.values())
+                shares.append(f"{100 * found.count('right') / len(found):.1f}")
+                wrong += found.count("WRONG")
                 with details():
-                    if rest := [f"{k}: {v}" for k, v in enumerate(verdicts) if v != "right"]:
+                    if rest := [f"{k}: {v}" for k, v in by_seed.items() if v != "right"]:
                         print(family, dtype.__name__, way, *rest[:12], sep="; ")
             print_row([f"`{family}`", dtype.__name__, *shares, wrong])
             jax.clear_caches()

@@ -43,7 +43,7 @@ class Colouring:
 def _long_rows(lengths: np.ndarray) -> np.ndarray:
     """Each costs a pass of its own, and the longest of the others about a pass for each entry."""
     longest = np.argsort(-lengths, kind="stable")
-    passes = 2 * np.arange(len(lengths) + 1) + np.append(lengths[longest], 0)
+    passes = 2 * np.arange(len(lengths) + 1) + np.pad(lengths[longest], (0, 1))
     return np.isin(np.arange(len(lengths)), longest[: np.argmin(passes)])
 
 

@@ -22,7 +22,7 @@ class Dependence:
     @classmethod
     def of_rows(cls, matrix: "scipy.sparse.csr_array", shape: Sequence[int]) -> "Dependence":
         ids = np.arange(1, matrix.shape[0] + 1) * (np.diff(matrix.indptr) > 0)
-        parts = matrix.data, matrix.indices, np.append(0, matrix.indptr)
+        parts = matrix.data, matrix.indices, np.pad(matrix.indptr, (1, 0))
         sets = scipy.sparse.csr_array(parts, (matrix.shape[0] + 1, matrix.shape[1]))
         return cls(ids.reshape(shape), sets)
 

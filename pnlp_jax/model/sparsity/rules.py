@@ -151,7 +151,7 @@ def _scatter(equation: JaxprEqn, inputs: list[Any]) -> list[Dependence] | None:
     parts = []
     if isinstance(operand, Dependence):
         if (is_slice or name == "scatter") and not missing.any() and _overwrites(equation):
-            kept = np.append(operand.ids.ravel(), 0)
+            kept = np.pad(operand.ids.ravel(), (0, 1))
             kept[targets] = 0
             operand = operand.with_ids(kept[:-1].reshape(shape))
         parts.append(operand)
