@@ -27,7 +27,6 @@ from experiments.shared.report import details, print_header, print_row, timed
 OUTPUT = Path(__file__).parents[1] / "output" / "cutest.json"
 AUDIT_TOLERANCES = {"infeasibility": 1e-6, "stationarity": 1e-5, "complementarity": 1e-5}
 SAME_VALUE = 1e-5  # relative to max(1, |f|)
-LONGEST_REPEATED = 0.25  # of the time limit: a repeat must not cost a solved run its result
 SIZE_CLASSES = 10, 100, 1000, 10_000
 
 Record = dict[str, Any]
@@ -93,18 +92,15 @@ SOLVERS = {"pn": prepare_ours, "pounce": prepare_pounce}
 TITLES = {"pn": "`solve`", "pounce": "POUNCE"}
 
 
-@pn.execution("compiled")
-def measure(name: str, solver: str, limit: float) -> Record:
+def measure(name: str, solver: str) -> Record:
     problem = load(name)
     solve, set_up = timed(lambda: SOLVERS[solver](problem))
     claim, seconds = timed(solve)
-    first = set_up + seconds
     return {
         "success": claim.success,
         "status": claim.status,
         "steps": claim.steps,
-        "first": first,
-        "warm": timed(solve)[1] if claim.success and first < LONGEST_REPEATED * limit else None,
+        "first": set_up + seconds,
         "peak": peak_megabytes(),
     } | audit(problem, claim.u, claim.mu, claim.lam)
 
@@ -134,9 +130,8 @@ def comparison(runs: Record) -> str:
 
 def cells(run: Record | None) -> list[Any]:
     if run is None or "failure" in run:
-        return [verdict(run) if run else "not run", "", "", "", ""]
-    warm = "" if run["warm"] is None else f"{1e3 * run['warm']:.1f}"
-    return [verdict(run), f"{run['f']:.8g}", run["steps"], f"{run['first']:.1f}", warm]
+        return [verdict(run) if run else "not run", "", "", ""]
+    return [verdict(run), f"{run['f']:.8g}", run["steps"], f"{run['first']:.1f}"]
 
 
 def summarise(records: list[Record]) -> None:
@@ -151,10 +146,8 @@ def summarise(records: list[Record]) -> None:
         f"\nOf the {len(both)} that both solve, {counts['same']} have the same f; ours is lower on "
         f"{counts['lower']} and higher on {counts['higher']}."
     )
-    for key, call in (("first", "first"), ("warm", "second")):
-        pairs = [(record["pn"][key], record["pounce"][key]) for record in both]
-        if ratios := [ours / theirs for ours, theirs in pairs if ours and theirs]:
-            print(f"There a {call} call takes {geometric_mean(ratios):.2g} times POUNCE's time.")
+    if ratios := [record["pn"]["first"] / record["pounce"]["first"] for record in both]:
+        print(f"There a first call takes {geometric_mean(ratios):.2g} times POUNCE's time.")
     rest = Counter(verdict(record["pn"]) for record in records if "pn" in record)
     for status in ("infeasible", "unbounded"):
         ours = [r for r in records if r.keys() >= SOLVERS.keys() and verdict(r["pn"]) == status]
@@ -219,13 +212,13 @@ def main() -> None:
         names = [
             name for name in arguments.names if results[name]["variables"] <= arguments.largest
         ]
-        titles = [title for s in SOLVERS for title in (s, "f", "Steps", "First, s", "Warm, ms")]
+        titles = [title for s in SOLVERS for title in (s, "f", "Steps", "Seconds")]
         print_header("Problem", "Variables", *titles, "Our f")
         for name in sorted(names, key=lambda name: results[name]["variables"]):
             record = results[name]
             for solver in [arguments.solver] if arguments.solver else SOLVERS:
                 if is_due(record.get(solver), arguments):
-                    record[solver] = isolated(measure, name, solver, arguments.seconds, **limits)
+                    record[solver] = isolated(measure, name, solver, **limits)
                     store(arguments.output, results)
             runs = [cell for solver in SOLVERS for cell in cells(record.get(solver))]
             print_row([name, record["variables"], *runs, comparison(record)])
