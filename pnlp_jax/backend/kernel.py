@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from . import jaxprs
+from . import devices, jaxprs
 from .recent import RecentRoutines
 from .routine import Routine
 from .strictness import lenient
@@ -40,7 +40,7 @@ def run(function: Callable[..., Any], signature: Signature, /, *args: Any, **kwa
     fixed = {name: kwargs.pop(name) for name in signature.static if name in kwargs}
     leaves, structure = jax.tree.flatten((args, kwargs))
     types, x64 = tuple(map(_type_of, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    key = function, tuple(fixed.items()), structure, types, x64
+    key = function, tuple(fixed.items()), structure, types, x64, devices.is_cpu()
     routine = _running.get(key) or _blocks.get(key)
     if routine is None:
         # Flat arguments, as JAX holds on to the structures that it has seen.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from . import jaxprs
+from . import devices, jaxprs
 
 # Of the kernels' work only matrix products gain from YNNPACK, and their loops are too plain to
 # gain from LLVM's slowest passes.
@@ -52,7 +52,7 @@ def _is_accepted(name: str, value: Any) -> bool:
 
 def compiler_options(scatters: bool = False) -> dict[str, Any]:
     """Those of our options that this XLA knows, for a kernel that has long `scatters` or not."""
-    if jax.default_backend() != "cpu":
+    if not devices.is_cpu():
         return {}
     options = _CPU_OPTIONS if scatters else _CPU_OPTIONS | _OLDER_EMITTER
     return {name: value for name, value in options.items() if _is_accepted(name, value)}

@@ -3,9 +3,14 @@
 Columns with few rows are eliminated entry by entry. The others are grouped in panels, connected
 pieces of the elimination tree that are stored and multiplied as dense tiles. All of a step's
 operations are independent, so a kernel is a short loop over index tables, whatever the matrix.
+
+Where steps are dear, as on a GPU, they are wider, and a solve passes a whole band of the tree's
+levels in one. For that the factor holds the inverse of each band's part of L (Alvarado and
+Schreiber, "Optimal parallel solution of sparse triangular systems", 1993).
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +23,8 @@ _STEP, _UPDATE = 200.0, 4.0
 _TILE_STEP, _TILE_UPDATE, _PIVOT_TILE, _TILE_SOLVE = 1500.0, 600.0, 6000.0, 200.0
 _PANELS_AT_ALL = 5e5  # stands for their time to compile
 _LEAST_PANEL_ROWS = (12, 16, 24, 32, 48, 64)  # the choices that are tried
+_WIDEST = 512  # of a step on a CPU
+_SUBSTITUTIONS = 5  # that follow a factorisation, on average
 
 
 class Updates(NamedTuple):
@@ -45,15 +52,21 @@ def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_steps(
-    levels: np.ndarray, fields: list, blanks: list, costs: tuple[float, float], count: int = 0
+    levels: np.ndarray,
+    fields: list,
+    blanks: list,
+    costs: tuple[float, float],
+    weight: int,
+    count: int = 0,
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """Tables of shape (steps, width, ...) with one level in each step, and each level's start.
 
-    `blanks` fill the steps up. The width is the cheapest by the `costs` of a step and of an item.
+    `blanks` fill the steps up. The width is the cheapest by the `costs` of a step and of an item,
+    of which the first is multiplied by the `weight`.
     """
-    per_step, per_item = costs
+    per_step, per_item = weight * costs[0], costs[1]
     sizes = np.bincount(levels, minlength=count)
-    widths = 2 ** np.arange(10)
+    widths = 2 ** np.arange((weight * _WIDEST).bit_length())
     width = widths[np.argmin([np.sum(-(-sizes // w)) * (per_step + per_item * w) for w in widths])]
     starts = np.append(0, np.cumsum(-(-sizes // width)))
     level, place = _ranges(sizes)
@@ -99,13 +112,16 @@ class Schedule:
     The factor begins with a spare entry that holds 1, and a spare zero. Then come the single
     columns, each with its pivot first. Then the panels, as lines of `TILE` entries: a spare line of
     ones, a spare line of zeros, and for each panel its inverse pivots, pivot tile and other rows.
+
+    A step costs `step_weight` times as many updates as it does on a CPU.
     """
 
-    def __init__(self, tree: Tree, in_panel: np.ndarray):
-        self.size = len(in_panel)
+    def __init__(self, tree: Tree, in_panel: np.ndarray, step_weight: int = 1):
+        self.size, self._weight = len(in_panel), step_weight
         self._rank, self._in_panel = tree.rank, in_panel
         self._order = np.append(np.argsort(tree.rank), self.size)  # with a spare entry
         self._group(tree)
+        self._band = np.where(in_panel, -1, self._level // self._band_height(tree))
         self._lay_out(tree)
         self._list_columns()
         if self.has_panels:
@@ -134,14 +150,38 @@ class Schedule:
             self._root[own], self._place[own] = root, range(len(own))
         self._level = np.array(level)
 
+    def _band_height(self, tree: Tree) -> int:
+        """It divides the steps of each substitution, and adds half as many updates to each entry.
+
+        No inverse is longer than a panel's, as its rounding grows with it.
+        """
+        if self._weight == 1:
+            return 1
+        levels = self._level[~self._in_panel].max(initial=0) + 1
+        saved = _SUBSTITUTIONS * levels * self._weight * _STEP
+        added = _UPDATE * (tree.counts[~self._in_panel].sum() + 1) / 2
+        return int(np.clip(np.sqrt(saved / added), 1, TILE))
+
+    def _kept_rows(self, tree: Tree, is_root: np.ndarray) -> tuple[list, list]:
+        """Those of each column in L, and those with the fill of its band's inverse."""
+        found = zip(tree.filled_columns(), is_root.tolist(), strict=True)
+        own = [sorted(rows) if kept else [] for rows, kept in found]
+        kept, band = own.copy(), self._band.tolist()
+        for column, parent in reversed(list(enumerate(tree.parent))):
+            if parent >= 0 and band[parent] == band[column] >= 0:
+                kept[column] = sorted({*own[column], *kept[parent]})
+        return own, kept
+
     def _lay_out(self, tree: Tree) -> None:
         """Give each single column and each panel its rows, and its place in the factor."""
         is_root = self._root == np.arange(self.size)
-        found = zip(tree.filled_columns(), is_root.tolist(), strict=True)
-        self._rows = np.array([k for rows, kept in found if kept for k in sorted(rows)], int)
-        self._counts = tree.counts * is_root
+        own, kept = self._kept_rows(tree, is_root)
+        self._rows = np.fromiter(itertools.chain.from_iterable(kept), int)
+        self._counts = np.array(list(map(len, kept)))
         self._first_row = np.cumsum(self._counts) - self._counts
         self._keys = np.append(_ranges(self._counts)[0] * self.size + self._rows, self.size**2)
+        self._own_rows = np.fromiter(itertools.chain.from_iterable(own), int)
+        self._own_counts = tree.counts * is_root
         entries = (self._counts + 1) * ~self._in_panel
         lines = (self._counts + 1 + TILE) * (is_root & self._in_panel)
         self.has_panels, self.first_panel = bool(lines.any()), 2 + int(entries.sum())
@@ -179,20 +219,44 @@ class Schedule:
     def _list_columns(self) -> None:
         """The tables of the single columns, and the place of every pivot."""
         column, k = _ranges(self._counts * ~self._in_panel)
-        rows, pivot = self._rows[self._first_row[column] + k], self._start[column]
-        entry, level, spare = pivot + 1 + k, self._level[column], self.size
-        fields = [self._order[rows], self._order[column], entry, pivot]
-        tables, _ = _in_steps(level, fields, [spare, spare, 1, 0], (_STEP, _UPDATE))
-        self.column_solves = Substitutions(*tables)
-        left, j = _ranges(k + 1)
-        right = left - k[left] + j
-        fields = [self._entry(rows[left], rows[right]), entry[left], entry[right], pivot[left]]
-        tables, _ = _in_steps(level[left], fields, [1, 1, 1, 0], (_STEP, _UPDATE))
+        rows = self._rows[self._first_row[column] + k]
+        in_band = self._band[rows] == self._band[column]
+        *fields, level = self._column_updates(rows[in_band], column[in_band])
+        tables, _ = _in_steps(level, fields, [1, 1, 1, 0], (_STEP, _UPDATE), self._weight)
         self.column_updates = Updates(*tables)
+        if in_band.any():  # a band may take several steps, and must read each x before it writes it
+            order = np.argsort(-rows, kind="stable")
+            rows, column, k = rows[order], column[order], k[order]
+        pivot, blanks = self._start[column], [self.size, self.size, 1, 0]
+        fields = [self._order[rows], self._order[column], pivot + 1 + k, pivot]
+        tables, _ = _in_steps(self._band[column], fields, blanks, (_STEP, _UPDATE), self._weight)
+        self.column_solves = Substitutions(*tables)
         # Of a single column its pivot, and of one in a panel the inverse.
         inverse = self.first_panel + TILE * (self._start[self._root] - 1) + self._place
         self.pivots = np.where(self._in_panel, inverse, self._start)[self._rank].astype(np.int32)
         self.is_inverted = self._in_panel[self._rank]
+
+    def _column_updates(self, band_rows: np.ndarray, band_columns: np.ndarray) -> list[np.ndarray]:
+        """The fields of `Updates`, then their levels. Each pivot updates the later columns and, as
+        in Gauss and Jordan's method, the earlier ones that hold its row within their band."""
+        counts = self._own_counts * ~self._in_panel
+        first = np.cumsum(self._own_counts) - self._own_counts
+        column, k = _ranges(counts)
+        rows = self._own_rows[first[column] + k]
+        entry, (left, j) = self._entry(rows, column), _ranges(k + 1)
+        right = left - k[left] + j
+        later = self._entry(rows[left], rows[right]), entry[left], entry[right], column[left]
+        source, j = _ranges(counts[band_rows])
+        pivot, other = band_rows[source], band_columns[source]
+        rows = self._own_rows[first[pivot] + j]
+        earlier = (
+            self._entry(rows, other),
+            self._entry(rows, pivot),
+            self._entry(pivot, other),
+            pivot,
+        )
+        *fields, pivot = map(np.append, later, earlier)
+        return [*fields, self._start[pivot], self._level[pivot]]
 
     def _list_panels(self) -> None:
         """The tables of the panels. Each level has two halves: within its panels, then beyond."""
@@ -205,7 +269,7 @@ class Schedule:
         columns[panel_of, self._place[chosen]] = self._order[chosen]
         # Blank pivot tiles are zero and give NaN, which is written beyond the end and so dropped.
         (self.pivot_tiles,), self.pivot_starts = _in_steps(
-            level, [start], [self.length], (TILE * _STEP, _PIVOT_TILE / 2), levels
+            level, [start], [self.length], (TILE * _STEP, _PIVOT_TILE / 2), self._weight, levels
         )
 
         def strips(panel: np.ndarray, skipped: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -224,7 +288,9 @@ class Schedule:
             np.append(0 * start, start[panel] - 1),
         ]
         when = np.append(2 * level, 2 * level[panel] + 1)
-        tables, _ = _in_steps(when, fields, [spare, spare, 1, 0], (_STEP * 4, _TILE_SOLVE))
+        tables, _ = _in_steps(
+            when, fields, [spare, spare, 1, 0], (_STEP * 4, _TILE_SOLVE), self._weight
+        )
         self.tile_solves = Substitutions(*tables)
 
         # Each panel updates every panel that holds one of its rows as a column.
@@ -244,5 +310,5 @@ class Schedule:
             np.append(0 * panel, start[sender] - 1),
         ]
         when = np.append(2 * level[panel], 2 * level[sender] + 1)
-        tables, starts = _in_steps(when, fields, [1, 1, 1, 0], costs, 2 * levels)
+        tables, starts = _in_steps(when, fields, [1, 1, 1, 0], costs, self._weight, 2 * levels)
         self.tile_updates, self.update_starts = Updates(*tables), starts[::2]

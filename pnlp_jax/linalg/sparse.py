@@ -1,6 +1,7 @@
 """The sparse factorisation L D L', in a fixed order that `schedule` has laid out."""
 
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend import devices
 from ..backend.fusion import stored
 from ..backend.trees import joined
 from .matrices import Pattern, gather, scatter_add, without
 from .ordering import elimination_tree
 from .schedule import TILE, Schedule, Substitutions, Updates, cheapest_split
 from .system import SaddlePointSystem
+
+# An estimate: a GPU takes 10 microseconds to launch a step, and moves the 32 bytes of an update
+# at 2 TB/s. With so many lanes, the two costs have the ratio that they have on a CPU.
+_LANES_AS_ON_CPU = 2**14
+_FEWEST_LANES = 64  # for which it plans, as `vmap` hides them
+
+
+def _step_weight(lanes: int) -> int:
+    """A power of two, so that batches share their tables."""
+    if devices.is_cpu():
+        return 1
+    return max(_LANES_AS_ON_CPU >> max(lanes - 1, _FEWEST_LANES - 1).bit_length(), 1)
 
 
 def _batched(mask: Any, like: Array) -> Any:
@@ -36,18 +50,21 @@ class Elimination:
         self._tree = elimination_tree(*self._places, rows + columns)
         self._in_panel, self.cost, self.bytes = cheapest_split(self._tree)
         self.entries = int(self._tree.counts.sum()) + rows + columns
+        self._laid_out: dict[int, tuple[Schedule, np.ndarray]] = {}
 
-    @functools.cached_property
-    def schedule(self) -> Schedule:
-        return Schedule(self._tree, self._in_panel)
-
-    @functools.cached_property
-    def _targets(self) -> np.ndarray:
-        return np.append(self.schedule.entries(*self._places), self.schedule.ones).astype(np.int32)
+    def laid_out(self, lanes: int) -> tuple[Schedule, np.ndarray]:
+        """The schedule for so many systems at once, and the places that `factorise` fills."""
+        weight = _step_weight(lanes)
+        if weight not in self._laid_out:
+            schedule = Schedule(self._tree, self._in_panel, weight)
+            targets = np.append(schedule.entries(*self._places), schedule.ones)
+            self._laid_out[weight] = schedule, targets.astype(np.int32)
+        return self._laid_out[weight]
 
     def factorise(self, system: SaddlePointSystem) -> "SparseFactor":
-        schedule, pinned, absent = self.schedule, system.pinned, system.absent
+        pinned, absent = system.pinned, system.absent
         batch, dtype = pinned.shape[1:], system.primal_diagonal.dtype
+        schedule, targets = self.laid_out(math.prod(batch))
         parts = [
             gather(without(system.hessian, rows=pinned, columns=pinned).data, self._lower),
             without(system.jacobian, rows=absent, columns=pinned).data,
@@ -55,9 +72,7 @@ class Elimination:
             jnp.where(absent, -1.0, -system.dual_diagonal),
             jnp.ones((len(schedule.ones), *batch), dtype),
         ]
-        values = scatter_add(
-            jnp.zeros((schedule.length, *batch), dtype), self._targets, joined(parts)
-        )
+        values = scatter_add(jnp.zeros((schedule.length, *batch), dtype), targets, joined(parts))
         values = _eliminate_columns(schedule, values)
         solves = schedule.column_solves
         multipliers = gather(values, solves.entry) / gather(values, solves.pivot)

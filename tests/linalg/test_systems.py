@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from staging import staged
 
-from pnlp_jax.linalg import krylov
+from pnlp_jax.backend import devices
+from pnlp_jax.linalg import krylov, schedule, sparse
 from pnlp_jax.linalg.dense import Dense
 from pnlp_jax.linalg.matrices import Pattern, Sparse
 from pnlp_jax.linalg.sparse import Elimination
@@ -47,14 +49,19 @@ def random_system(masks, seed):
     )
 
 
-@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("way", ["dense", "sparse", "sparse, as on a GPU", "in narrow bands"])
 @pytest.mark.parametrize("name", SHAPES)
-def test_solutions_and_inertia(name, is_sparse):
+def test_solutions_and_inertia(name, way, monkeypatch):
+    is_sparse = way != "dense"
+    monkeypatch.setattr(devices, "is_cpu", lambda: way in ("dense", "sparse"))
+    if way == "in narrow bands":  # each then takes several steps
+        monkeypatch.setattr(schedule, "_WIDEST", 2)
+        monkeypatch.setattr(sparse, "_step_weight", lambda lanes: 8)
     columns, rows, density, has_panels = SHAPES[name]
     masks = random_patterns(columns, rows, density)
     patterns = [Pattern.of(scipy.sparse.csr_array(mask)) for mask in masks]
     method = Elimination(*patterns) if is_sparse else Dense
-    assert not is_sparse or method.schedule.has_panels == has_panels
+    assert not is_sparse or method.laid_out(4)[0].has_panels == has_panels
 
     def solve(system, right):
         if is_sparse:
@@ -70,7 +77,7 @@ def test_solutions_and_inertia(name, is_sparse):
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves, -1), *systems)
     right = np.random.default_rng(0).normal(size=(columns + rows, 4))
     for batched in (solve, jax.vmap(solve, -1, -1)):
-        found, is_convex = jax.jit(batched)(stacked, right)
+        found, is_convex = staged(batched)(stacked, right)
         for k, (whole, own) in enumerate(zip(wholes, kept, strict=True)):
             convex = np.sum(np.linalg.eigvalsh(whole) > 0) == own[:columns].sum()
             assert is_convex[k] == convex == (k % 2 == 0)
