@@ -74,7 +74,9 @@ def search(
     reach = radius * scale.x
     if nlp.has_curved_rows:
         reach = jnp.minimum(reach, _within_bends(point, lin, scale))
-    longest = jnp.minimum(to_boundary, 1 / largest(step.x / reach))
+    # A reach is often |x|. A variable that enters squared would land on zero, and never leave it.
+    to_reach = 1 / largest(step.x / reach)
+    longest = jnp.minimum(to_boundary, jnp.where(to_reach < 1, _TO_BOUNDARY * to_reach, 1.0))
 
     def second_order_correction(trial: _Trial, c: Array) -> tuple[_Correction, Array]:
         """The step that cancels the rows' curvature, and whether it is worth a trial."""

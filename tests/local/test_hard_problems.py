@@ -78,3 +78,15 @@ def test_a_constant_objective_asks_only_for_feasibility(polynomials, guess):
     assert solution.u[0] >= 0.5
     assert solution.u @ solution.u == pytest.approx(1)
     assert polynomials.solve(guess, g=[[-1, 0, 0, 2], [0, 0, 1, -1]]).status == pn.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("slack", [0.7, 1.0, 2.0])
+def test_a_squared_slack_is_not_put_on_zero_for_good(slack):
+    """Problem 7 of Boggs and Tolle. At zero a slack has no slope, and its row looks infeasible."""
+    problem = pn.Problem(
+        lambda u, _: 100 * (u[1] - u[0] ** 2) ** 2 + (1 - u[0]) ** 2,
+        h=lambda u, _: jnp.array([u[0] * u[1] - 1, u[1] ** 2 + u[0], 0.5 - u[0]]) - u[2:] ** 2,
+    )
+    solution = pn.solve(problem, np.array([-2, 1, slack, slack, slack], float))
+    assert solution.success
+    assert min(abs(solution.f - least) for least in (306.5, 360.379767)) < 1e-6
