@@ -3,13 +3,13 @@
 Usage: python -m experiments.benchmarks.sequential_steps [case ...] [--rows 16384]
 
 On a GPU that count sets the time, as each factorisation takes all lanes at once. It is the same on
-any device, so a CPU can stand in: it gets the lanes that a GPU with `GPU_BYTES` would.
+any device, so a CPU can stand in: it gets the lanes that a GPU with 16 GB would.
 """
 
 import argparse
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -19,11 +19,8 @@ import numpy as np
 import pnlp_jax as pn
 from experiments.shared.minibatches import QP, nonconvex_layer, random_programs
 from experiments.shared.report import print_header, print_row
-from pnlp_jax.backend import devices, kernel
-from pnlp_jax.backend.recent import RecentRoutines
+from experiments.shared.stand_in import planned_for_a_gpu
 from pnlp_jax.model.instance import Instance
-
-GPU_BYTES = 16e9
 
 
 @contextmanager
@@ -37,12 +34,7 @@ def counted_as_on_a_gpu() -> Iterator[list[int]]:
         jax.debug.callback(lambda: widths.append(width))
         return factorise(nlp, system)
 
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(devices, "is_cpu", return_value=False))
-        stack.enter_context(mock.patch.object(devices, "memory_limit", return_value=GPU_BYTES))
-        stack.enter_context(mock.patch.object(Instance, "factorise", counted))
-        for pool in ("_running", "_blocks"):  # a routine counts, or does not, for all its life
-            stack.enter_context(mock.patch.object(kernel, pool, RecentRoutines()))
+    with planned_for_a_gpu(), mock.patch.object(Instance, "factorise", counted):
         yield widths
         jax.effects_barrier()
 

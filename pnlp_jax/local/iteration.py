@@ -53,7 +53,7 @@ def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
 def _step(
     nlp: Instance, tol: ArrayLike, state: State, point: Iterate, lin: Linearisation, live: Array
 ) -> State:
-    state = _update_scales(nlp, state, point, lin)
+    state = _update_scales(nlp, state, point, lin, live)
     state = _record_outcome(nlp, state, state.scales.poles.released(nlp, point), lin)
     scales, residual, is_polishing = state.scales, state.outcome.residual, state.is_polishing
 
@@ -103,7 +103,9 @@ def _current_point(nlp: Instance, state: State) -> Iterate:
     return select(state.is_polishing, state.polish.point, inner)
 
 
-def _update_scales(nlp: Instance, state: State, point: Iterate, lin: Linearisation) -> State:
+def _update_scales(
+    nlp: Instance, state: State, point: Iterate, lin: Linearisation, live: Array
+) -> State:
     problem, has_begun = state.barrier.problem, state.barrier.has_begun
     least_f = (
         jnp.where(state.is_polishing, problem.mu, jnp.maximum(problem.mu, problem.least_f))
@@ -111,7 +113,7 @@ def _update_scales(nlp: Instance, state: State, point: Iterate, lin: Linearisati
     )
     least_f = jnp.maximum(least_f, nlp.smoothing)
     restart = ~state.is_polishing & ~has_begun
-    measured = measure_scales(nlp, state.scales, point, lin, least_f, restart)
+    measured = measure_scales(nlp, state.scales, point, lin, least_f, restart, live)
     return replace(state, scales=measured)
 
 

@@ -64,6 +64,7 @@ def measure_scales(
     lin: Linearisation,
     least_f: Array,
     restart: Array,
+    live: Array,
 ) -> RunScales:
     """With `restart`, this point counts as the start from now on."""
     x, y, width, is_first = point.x, point.y, nlp.upper - nlp.lower, jnp.isnan(last.first_f)
@@ -85,7 +86,7 @@ def measure_scales(
     scale = scaling.measure_scale(extent, y, lin, step_lengths, least_f, typical=True)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))
     balanced = in_lanes(
-        is_first, lambda _: scaling.balanced_lengths(width, x, lin, size), last.balanced_size
+        is_first & live, lambda _: scaling.balanced_lengths(width, x, lin, size), last.balanced_size
     )
     scales = replace(last, lengths=lengths, scale=scale, poles=poles, balanced_size=balanced)
     anew = replace(scales, first_size=size, first_terms=scale.f, first_f=lin.value.f)

@@ -12,22 +12,20 @@ from ..backend.trees import replace, select
 from ..continuation.fritz_john import System
 from ..continuation.ties import Tied, as_given
 from ..continuation.tolerances import NO_LENGTH
-from ..core import scaling
+from ..core import kkt, scaling
 from ..core.classification import classify_minimiser
-from ..core.kkt import NewtonSystem
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..linalg.krylov import Refined
 from ..local import active_set, smoothing
 from ..local.active_set import Iterate, Outcome
 from ..local.certificate import Evidence, error_in_x, is_solution, kkt_residual
+from ..local.inertia import Equations, NewtonStep, newton_step
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from ..model.width import lanes_for
 from ..sweeps.correct import correct_guesses
 from .vanishing import WithRelativeLengths
 
-_REFINEMENTS = 8
 _LOGARITHMIC_STEPS, _LONGEST_STEP = 16, 20.0  # together they span the range from 1 to `NO_LENGTH`
 
 
@@ -55,10 +53,8 @@ def correct_lookups(
     return select(found, chosen, others)
 
 
-def _newton_step(
-    system: System, nlp: Instance, point: Iterate
-) -> tuple[Refined, Linearisation, Array]:
-    """The changes of x and y on the point's working set, and whether f is convex there."""
+def _newton_step(system: System, nlp: Instance, point: Iterate) -> tuple[NewtonStep, Linearisation]:
+    """That of the full solver on the point's working set, in the atlas's scales."""
     lin = nlp.linearise(point.x, point.y)
     scale = scaling.measure_scale(
         scaling.extent_at(nlp, point.x, point.y, lin),
@@ -67,15 +63,10 @@ def _newton_step(
         nlp.broadcast(system.lengths),
         system.f_scale,
     )
-    newton = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, point))
-    factor = newton.factorise(nlp)
-    errors = (
-        jnp.where(point.side == 0, lin.value.gradient, 0),
-        jnp.where(point.active, lin.value.c, 0),
-    )
-    noise = Tolerances.of(nlp.dtype).noise
-    step = newton.solve(factor, -errors[0], -errors[1], noise, _REFINEMENTS)
-    return step, lin, factor.is_convex
+    no, zero, noise = nlp.full(False), nlp.full(0.0), nlp.full(Tolerances.of(nlp.dtype).noise)
+    right = -lin.value.gradient, -lin.value.c
+    unshifted = Equations(smoothing.weights(nlp, point), *right, zero, no, no, noise)
+    return newton_step(nlp, lin, scale, unshifted, zero, kkt.blank_factor(nlp), ~no), lin
 
 
 def _by_factors(system: System, guess: Iterate, alphas: Array) -> Iterate:
@@ -85,7 +76,7 @@ def _by_factors(system: System, guess: Iterate, alphas: Array) -> Iterate:
     is_relative = nlp.broadcast(system.lengths <= NO_LENGTH)
 
     def step(_: int, point: Iterate) -> Iterate:
-        dx, dy = _newton_step(system, nlp, point)[0][:2]
+        dx, dy = _newton_step(system, nlp, point)[0].solution[:2]
         shares = jnp.where(is_relative, dx / point.x, 0.0)
         damping = _LONGEST_STEP / jnp.maximum(jnp.max(jnp.abs(shares), axis=0), _LONGEST_STEP)
         x = jnp.where(is_relative, point.x * jnp.exp(damping * shares), point.x + damping * dx)
@@ -105,7 +96,8 @@ def _on_working_set(system: System, guess: Iterate, alphas: Array) -> Outcome:
     model: Any = system.model
     nlp, tolerances = Instance.of(model, alphas), Tolerances.of(alphas.dtype)
     point, lengths = guess.on_bounds(nlp), nlp.broadcast(system.lengths)
-    step, lin, is_convex = _newton_step(system, nlp, point)
+    newton, lin = _newton_step(system, nlp, point)
+    step = newton.solution
     x, y = active_set.within_bounds(nlp, point.x + step.x), point.y + step.y
     y = jnp.where(nlp.is_equality, y, jnp.maximum(y, 0.0)) * point.active
     value = nlp.evaluate(x, y)
@@ -121,7 +113,7 @@ def _on_working_set(system: System, guess: Iterate, alphas: Array) -> Outcome:
     )
     residual = kkt_residual(nlp, point, value, unit)
     evidence = Evidence(point, value, residual, 0 * x, step.error * error_in_x(step.x, unit))
-    solved = is_solution(nlp, evidence, unit, tolerances.residual, is_convex)
+    solved = is_solution(nlp, evidence, unit, tolerances.residual, newton.was_convex)
     status = jnp.where(solved, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
     is_unique = active_set.strictly_complementary(nlp, point, unit) & ~jnp.any(model.anchors > 0)
     binding = active_set.binding(nlp, point, value, unit)

@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import pnlp_jax as pn
+from experiments.shared.stand_in import counted_loops, planned_for_a_gpu
 from pnlp_jax.linalg.matrices import times, transpose_times
 from pnlp_jax.model.compile import prepare
 from pnlp_jax.model.instance import Instance
@@ -138,3 +139,15 @@ def test_a_taut_string_over_an_obstacle_is_its_concave_envelope(height):
     assert solution.success
     envelope = np.interp(t[1:-1], *hull[hull[:, 1] >= 0].T)
     np.testing.assert_allclose(solution.u, envelope, atol=1e-9)
+
+
+def test_the_plan_for_a_gpu_gives_the_same_answers_in_few_steps():
+    case = pn.problems.semi_batch()
+    rows = np.random.default_rng(0).uniform([1.0, 0.0], [1.9, 1.9], (16, 2))
+    with planned_for_a_gpu(), counted_loops() as steps:
+        found = pn.sweep(case.problem, case.u0, rows)
+    assert found.success.all()
+    for k in (0, 7, 15):
+        np.testing.assert_allclose(found.f[k], pn.solve(case.problem, case.u0, rows[k]).f, 1e-9)
+    # Level by level, the substitutions would take several times the steps of the factorisations.
+    assert 0 < steps["scan", "substitute"] < steps["scan", "update"]
