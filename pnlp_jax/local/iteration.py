@@ -14,7 +14,7 @@ from ..backend.trees import replace, select
 from ..core.classification import classify_minimiser
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import largest
+from ..linalg.matrices import largest, times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import active_set, barrier, interior, polish
@@ -196,7 +196,8 @@ def _barrier_step(
 def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted: Array) -> Array:
     """Whether x or -f is many orders beyond its first size, at a nearly feasible point."""
     tolerances, scales, x = Tolerances.of(nlp.dtype), state.scales, state.barrier.point.x
-    growth = largest(x / jnp.maximum(scales.first_size, 1.0))
+    sizes = jnp.abs(x) / jnp.maximum(scales.first_size, 1.0)
+    growth = largest(sizes)
     fall = (scales.first_f - lin.value.f) / jnp.maximum(scales.first_terms, 1.0)
     # In float32, fourth powers of x overflow before it has grown by that much.
     far = min(tolerances.divergence, float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
@@ -206,6 +207,14 @@ def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted:
     # Along exp(-u) the objective fades away long before x overflows, and then looks flat.
     least = jnp.minimum(scales.first_terms, 1.0) / tolerances.divergence**2
     fades = (lin.value.f > 0) & (jnp.maximum(scales.scale.terms, lin.value.f) < least)
-    diverged |= fades & (growth > 1)
+    diverged |= fades & (growth > 1) & _is_ray(nlp, lin, jnp.where(sizes > 1, x, 0.0))
     violated = largest(active_set.violation(nlp.is_equality, lin.value.c) / scales.scale.c)
     return diverged & (violated <= tolerances.short_step)
+
+
+def _is_ray(nlp: Instance, lin: Linearisation, direction: Array) -> Array:
+    """Whether no bound, and no linearised row, limits a move in this direction."""
+    is_bounded = jnp.isfinite(jnp.where(direction > 0, nlp.upper, nlp.lower)) & (direction != 0)
+    rise = active_set.violation(nlp.is_equality, times(lin.jacobian, direction))
+    allowed = Tolerances.of(nlp.dtype).short_step * times(abs(lin.jacobian), jnp.abs(direction))
+    return ~jnp.any(is_bounded, axis=0) & jnp.all(rise <= allowed, axis=0)

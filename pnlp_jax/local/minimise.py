@@ -2,7 +2,7 @@
 
 A run that ends at a KKT point which is not a strict minimiser is followed by `probe`, and goes on
 if that finds a lower point. One that ends infeasible or stalled is restarted from another guess,
-and so is one that has never left such a point: see `_is_untried`.
+and so is one whose point deserves a `SecondLook`.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..backend import control
@@ -24,12 +23,13 @@ from ..core.status import Status
 from ..core.tolerances import Tolerances
 from ..model.instance import Instance
 from . import interior
-from .active_set import Iterate, Outcome, violation, within_bounds
+from .active_set import Iterate, Outcome, violation
 from .barrier import Barrier
 from .iteration import iterate, visit_of
 from .log import Log
 from .polish import Polish
 from .probe import Escape, probe
+from .restarts import SecondLook, displaced
 from .state import RUNNING, UNPROVEN, State
 
 MAX_STEPS = 1000
@@ -43,6 +43,7 @@ class Limits(NamedTuple):
     max_steps: ArrayLike = MAX_STEPS
     restarts: ArrayLike = 2
     first_radius: ArrayLike = 1.0  # below 1, it keeps the first steps near the guess
+    has_other_start: ArrayLike = False  # so that a run which fails needs no restart
 
     @classmethod
     def of(cls, dtype: Any, tol: float | None, max_steps: int) -> "Limits":
@@ -56,20 +57,20 @@ class LocalSearch(eqx.Module):
     guess: Array
     limits: Limits
     state: State
-    first: Outcome  # that of the first run, which stands unless a restart does better
+    first: Outcome  # the result of the earlier runs, which stands unless this one does better
     lowest_f: Array  # of the runs that ended at a feasible point
     restarts: Array  # so far
     result: Outcome  # what to return, if the search ends here
     goes_on: Array
     is_unproven: Array
-    is_untried: Array  # of the first run
+    second_look: SecondLook  # at the result
     may_restart: Array
     log: Log | None
 
     @classmethod
     def at(cls, nlp: Instance, x0: Array, limits: Limits, log: Log | None = None) -> "LocalSearch":
         state, no = State.at(nlp, x0, limits.first_radius, kkt.blank_factor(nlp)), nlp.full(False)
-        kinds: tuple = x0.dtype, jnp.int32, jnp.int32, x0.dtype
+        kinds: tuple = x0.dtype, jnp.int32, jnp.int32, x0.dtype, bool
         limits = Limits(*(jnp.asarray(v, kind) for v, kind in zip(limits, kinds, strict=True)))
         return cls(
             x0,
@@ -81,7 +82,7 @@ class LocalSearch(eqx.Module):
             result=state.outcome,
             goes_on=~no,
             is_unproven=no,
-            is_untried=no,
+            second_look=SecondLook.none(nlp),
             may_restart=no,
             log=log,
         )
@@ -190,40 +191,16 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
         last_shift=nlp.full(0.0),
         barrier=Barrier.at(nlp, x, _ESCAPE_RADIUS * escape.distance),
     )
-    is_untried = ~escape.exists & _is_untried(nlp, search)
-    is_untried = jnp.where(search.restarts == 0, is_untried, search.is_untried)
-    return _with_next_action(nlp, replace(search, is_untried=is_untried), state)
-
-
-def _is_untried(nlp: Instance, search: LocalSearch) -> Array:
-    """Whether several variables that matter have stayed at their guess.
-
-    Terms of third and higher order may then fall in a cone of any width, as the units of those
-    variables are unknown. A run from outside sees them as curvature.
-    """
-    point = search.state.outcome.point
-    if nlp.is_quadratic:
-        return nlp.full(False)
-    stayed = (point.x == search.guess) & (point.side == 0)
-    x = within_bounds(nlp, jnp.where(stayed, _next_guess(nlp, search), point.x))
-    return jnp.sum(stayed & (nlp.evaluate(x, point.y).gradient != 0), axis=0) > 1
-
-
-def _next_guess(nlp: Instance, search: LocalSearch) -> Array:
-    """The guess, displaced to and fro along a fixed direction, so that the solver is pure.
-
-    A guess on a line of symmetry, or on the wrong side of a pole, can make a feasible problem
-    look infeasible.
-    """
-    count, x0 = search.restarts, search.guess
-    direction = nlp.broadcast(np.random.default_rng(0).uniform(0.5, 1.5, len(x0)).astype(x0.dtype))
-    move = direction * search.state.scales.balanced_size * (1 + count // 2)
-    return jnp.where(count % 2 == 0, x0 + move, x0 - move)
+    is_result = ~escape.exists & ((search.restarts == 0) | _settles(nlp, search, state.outcome))
+    look = select(is_result, SecondLook.at(nlp, search.state, search.guess), search.second_look)
+    return _with_next_action(nlp, replace(search, second_look=look), state)
 
 
 def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
-    state, count, x0 = search.state, search.restarts, search.guess
-    fresh = State.at(nlp, _next_guess(nlp, search), 1.0, state.factor)
+    state, count, x0, look = search.state, search.restarts, search.guess, search.second_look
+    guess = jnp.where(count == 0, look.guesses[0], look.guesses[1])
+    guess = jnp.where(look.is_due, guess, displaced(nlp, state, x0, count))
+    fresh = State.at(nlp, guess, jnp.where(look.is_due, look.radius, 1.0), state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
     f, c = nlp.values(state.outcome.point.x)
     allowed = Tolerances.of(x0.dtype).residual * state.scales.unit.c + state.scales.unit.c_rounding
@@ -233,14 +210,16 @@ def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
 
 
 def _settles(nlp: Instance, search: LocalSearch, outcome: Outcome) -> Array:
-    """Whether a restart's outcome replaces that of the first run."""
+    """Whether a restart's outcome replaces that of the earlier runs."""
     tolerances, first_f = Tolerances.of(nlp.dtype), search.first.f
     is_answer = (outcome.status == Status.SUCCESS) | (outcome.status == Status.UNBOUNDED)
     # One that ends above a feasible point has found a plateau, unless it proves a minimum.
     is_proven = (outcome.status == Status.SUCCESS) & (outcome.kind == Kind.MINIMUM)
     is_plateau = outcome.f > search.lowest_f + tolerances.short_step * jnp.abs(search.lowest_f)
     is_lower = outcome.f < first_f - tolerances.amplified_noise * jnp.abs(first_f)
-    return is_answer & jnp.where(search.is_untried, is_lower, is_proven | ~is_plateau)
+    return is_answer & jnp.where(
+        search.first.status == Status.SUCCESS, is_lower, is_proven | ~is_plateau
+    )
 
 
 def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> LocalSearch:
@@ -252,10 +231,12 @@ def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> Local
     result = select(is_final | (search.restarts == 0), outcome, search.first)
     status = jnp.where(result.status == RUNNING, Status.MAX_STEPS, result.status)
     is_doubtful = (status == Status.INFEASIBLE) | (status == Status.STALLED)
-    is_doubtful |= search.is_untried & ~(is_final & (search.restarts > 0))
+    is_verified = (status == Status.UNBOUNDED) | (result.kind == Kind.MINIMUM)
+    is_untried = search.second_look.is_due & ~is_verified
+    is_doubtful = is_doubtful & ~limits.has_other_start | is_untried
     is_unproven = outcome.status == UNPROVEN
     may_restart = is_doubtful & ~is_open & ~is_unproven & (search.restarts < limits.restarts)
-    is_cut_short = search.is_untried & (may_restart | is_open | is_unproven) & ~has_steps
+    is_cut_short = is_untried & (may_restart | is_open | is_unproven) & ~has_steps
     status = jnp.where(is_cut_short, Status.MAX_STEPS, status)
     status = jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, status)
     kind = jnp.where(status == Status.SUCCESS, result.kind, classify_minimiser(False))

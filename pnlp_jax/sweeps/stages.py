@@ -162,7 +162,7 @@ def solve_in_full(chunk: Chunk, state: ChunkState, lanes: int) -> ChunkState:
             # Two starts that both end infeasible are evidence enough, and need no restart.
             was_infeasible = state.results.read(row).outcome.status == Status.INFEASIBLE
             has_another = from_neighbour | was_infeasible & (progress.parent != row)
-            limits = limits._replace(restarts=jnp.where(has_another, 0, limits.restarts))
+            limits = limits._replace(has_other_start=has_another)
         return _Solving(progress, LocalSearch.at(nlp, x, limits, state.log))
 
     def step(state: ChunkState, lane: _Solving, row: Array, busy: Array) -> tuple:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 from numpy.testing import assert_allclose
 
 import pnlp_jax as pn
@@ -211,3 +212,36 @@ def test_a_guess_without_slope_or_curvature_in_any_units(name):
         assert solution.success
         assert_allclose(solution.f, least, rtol=1e-8)
     assert pn.solve(problem, frame[0], frame, max_steps=6).status == pn.Status.MAX_STEPS
+
+
+def test_a_rate_is_not_left_on_the_plateau_where_the_barrier_has_pushed_it():
+    times = np.linspace(0, 4, 15)
+
+    def decay(b):
+        return b[0] * jnp.exp(-b[1] * times) + b[2]
+
+    problem = pn.Problem(lambda b, truth: jnp.sum((decay(b) - decay(truth)) ** 2), lower=0.0)
+    truths = np.array([[height, 0.7, level] for height in (30, 2e3) for level in (1e4, 1e6)])
+    for truth in truths:
+        assert_solved(pn.solve(problem, np.ones(3), truth), truth, 1e-6)
+    assert_solved(pn.sweep(problem, np.ones(3), truths), truths, 1e-6)
+
+
+def test_a_guess_on_a_plateau():
+    """The price of a monopolist with logit demand solves (p - 1) exp(p - 1) = exp(4)."""
+    problem = pn.Problem(lambda u, _: -u * jax.nn.sigmoid(5 - u), lower=0.0)
+    for price in (300.0, 1000.0):
+        assert_solved(pn.solve(problem, price), 1 + scipy.special.wrightomega(4))
+
+
+def test_a_cost_that_fades_is_unbounded_only_along_a_ray():
+    rates = np.array([1.0, 1.5, 2.0])
+
+    def cost(u, _):
+        return jnp.sum(jnp.exp(-rates * u))
+
+    assert pn.solve(pn.Problem(cost, lower=0.0), np.zeros(3)).status == pn.Status.UNBOUNDED
+    level = (np.sum(np.log(rates) / rates) - 300) / np.sum(1 / rates)
+    for kind in "gh":
+        problem = pn.Problem(cost, **{kind: lambda u, budget: u.sum() - budget}, lower=0.0)
+        assert_solved(pn.solve(problem, np.zeros(3), 300.0), (np.log(rates) - level) / rates)

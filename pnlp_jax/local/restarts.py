@@ -1,0 +1,88 @@
+"""Where the full solver starts again, when the end of a run leaves a doubt.
+
+Every guess is fixed by the run, so that the solver is pure. Lanes trail.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..core.tolerances import Tolerances
+from ..model.instance import Instance
+from .active_set import within_bounds
+from .state import State
+
+_NUDGE = 1e-3  # of each variable, after which a minimiser has slopes and a plateau has none
+_DEEPER = 1e-2  # the share of its distance from a bound that is left to a guess on a plateau
+_GENTLE_RADIUS = 1e-2  # its square scales the barrier, which would push the same way again
+
+
+def _weights(nlp: Instance, count: int) -> Array:
+    return nlp.broadcast(np.random.default_rng(0).uniform(0.5, 1.5, count).astype(nlp.dtype))
+
+
+def displaced(nlp: Instance, state: State, guess: Array, count: Array | int) -> Array:
+    """To and fro along one direction. A guess on a line of symmetry, or on the wrong side of a
+    pole, can make a feasible problem look infeasible."""
+    move = _weights(nlp, len(guess)) * state.scales.balanced_size * (1 + count // 2)
+    return jnp.where(count % 2 == 0, guess + move, guess - move)
+
+
+class SecondLook(NamedTuple):
+    """Two runs that must find nothing lower, before a point without proof counts as a minimiser.
+
+    Derivatives say nothing of a variable that has drifted onto a plateau, as the rate of an
+    exponential does when the barrier outweighs it. It goes back to its guess, and then nearer to
+    its bound. Nor do they tell the units of variables that never left their guess, so that terms of
+    higher order may fall in a cone of any width. Those are displaced. If all of f has faded, the
+    run goes on from its end, with new scales.
+    """
+
+    is_due: Array
+    guesses: Array
+    radius: Array
+
+    @classmethod
+    def none(cls, nlp: Instance) -> "SecondLook":
+        return cls(nlp.full(False), nlp.full(0.0, 2, nlp.layout.variables), nlp.full(1.0))
+
+    @classmethod
+    def at(cls, nlp: Instance, state: State, guess: Array) -> "SecondLook":
+        if nlp.is_quadratic:
+            return cls.none(nlp)
+        point = state.outcome.point
+        is_free = point.side == 0
+        stayed = is_free & (point.x == guess)
+        origin = jnp.where(jnp.isfinite(nlp.upper), nlp.upper, 0.0)
+        origin = jnp.where(jnp.isfinite(nlp.lower), nlp.lower, origin)
+        is_adrift = is_free & _is_inert(nlp, state) & ~(stayed & (guess == origin))
+        back = jnp.stack([guess, origin + _DEEPER * (guess - origin)])
+        aside = jnp.stack([displaced(nlp, state, guess, k) for k in range(2)])
+        guesses = within_bounds(nlp, jnp.where(is_adrift, back, jnp.where(stayed, aside, point.x)))
+        # A variable that the model ignores needs no second look.
+        slopes = jax.lax.map(lambda x: nlp.evaluate(x, point.y).gradient, guesses)
+        matters = jnp.any(slopes != 0, axis=0)
+        has_drifted = jnp.any(is_adrift & matters, axis=0) | _has_faded(nlp, state)
+        is_due = has_drifted | (jnp.sum(stayed & matters, axis=0) > 1)
+        radius = jnp.where(has_drifted, _GENTLE_RADIUS, nlp.full(1.0))
+        return cls(is_due, jnp.where(matters, guesses, point.x), radius)
+
+
+def _is_inert(nlp: Instance, state: State) -> Array:
+    """Whether neither f nor an active row feels the variable, here and close by."""
+    point, scales = state.outcome.point, state.scales
+    x = within_bounds(nlp, point.x * (1 + _NUDGE * _weights(nlp, len(point.x))))
+    y = point.active * _weights(nlp, len(point.y)) * scales.scale.f / scales.scale.c
+    whole = jnp.abs(state.outcome.f) + scales.scale.terms
+    effect = jnp.abs(nlp.evaluate(x, y).gradient) * scales.start_size.clip(jnp.abs(x))
+    return effect <= Tolerances.of(nlp.dtype).residual * whole
+
+
+def _has_faded(nlp: Instance, state: State) -> Array:
+    """Whether f still falls at the pace of its own size, but was too small for the run to see."""
+    tolerances, scale, f = Tolerances.of(nlp.dtype), state.scales.scale, jnp.abs(state.outcome.f)
+    falls = jnp.minimum(f, scale.slope) > tolerances.short_step * jnp.maximum(f, scale.slope)
+    return falls & (scale.slope < tolerances.residual * scale.f)
