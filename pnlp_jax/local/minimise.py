@@ -233,7 +233,7 @@ def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> Local
     is_doubtful = (status == Status.INFEASIBLE) | (status == Status.STALLED)
     is_verified = (status == Status.UNBOUNDED) | (result.kind == Kind.MINIMUM)
     is_untried = search.second_look.is_due & ~is_verified
-    is_doubtful = is_doubtful & ~limits.has_other_start | is_untried
+    is_doubtful = jnp.where(limits.has_other_start, False, is_doubtful) | is_untried
     is_unproven = outcome.status == UNPROVEN
     may_restart = is_doubtful & ~is_open & ~is_unproven & (search.restarts < limits.restarts)
     is_cut_short = is_untried & (may_restart | is_open | is_unproven) & ~has_steps
