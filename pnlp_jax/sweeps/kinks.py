@@ -67,35 +67,20 @@ class _Review(NamedTuple):
 
 @kernel
 def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: Limits) -> _Review:
-    lifting, layout, tolerances = model.program.lifting, model.layout, Tolerances.of(model.dtype)
+    layout = model.layout
 
     def of_row(row: tuple[Array, Array, Solution]) -> _Review:
         x0, alpha, found = row
-        x0, x = x0[: lifting.own_variables], layout.u.pack(found.u, model.dtype)
-        x = model.with_least_slacks(x, alpha)[: lifting.own_variables]
-        success = found.status == Status.SUCCESS
-        (f, c), (_, c0) = (lifting.true_values(model.constants, at, alpha) for at in (x, x0))
-        allowed = tolerances.short_step * largest(c0)
-        before, after = (largest(violation(layout.is_equality[: len(c)], v)) for v in (c0, c))
-        has_gained = jnp.isfinite(f) & (after <= before + allowed)
-        x = jnp.where(success | (has_gained & (found.status != Status.UNBOUNDED)), x, x0)
-        size = _size(x, x0)
-        is_wrong = is_touched = jnp.array(False)
-        if lifting.other_uses:
-            touched = measures.touching(model, lifting.others, x, size, alpha, tolerances.residual)
-            holds = joined([found.active[: layout.inequalities], np.ones(layout.equalities, bool)])
-            noise, step = tolerances.amplified_noise, _PAST_KINK * tolerances.residual * size
-            is_touched = success & jnp.any(flat(touched) > 0)
-            is_touched &= measures.matters(model, touched, x, alpha, holds, noise)
-            is_wrong = is_touched & measures.slopes_jump(model, x, step, alpha, holds, noise)
-        is_smoothed = False if model.smoothing is None else model.smoothing > 0
+        x0 = x0[: model.program.lifting.own_variables]
+        x, breaks_a_row = _better_start(model, x0, alpha, found)
+        size, success = _size(x, x0), found.status == Status.SUCCESS
+        is_touched, is_true_kink = _on_a_kink(model, x, size, alpha, found.active)
+        is_wrong, steps_left = success & is_true_kink, jnp.asarray(limits.max_steps)
         if model.smoothing is not None:  # it lifts kinks of g, whose weights may be negative
-            is_wrong |= success & jnp.any(
-                c[: layout.inequalities] > allowed + tolerances.noise * largest(c)
-            )
-        steps_left = jnp.where(is_smoothed & _has_bounds(model), 0, limits.max_steps)
-        has_failed = ~success & (found.status != Status.INTERRUPTED)
-        is_open = is_wrong | ((is_touched | has_failed) & (steps_left > 0))
+            is_wrong |= success & breaks_a_row
+            steps_left = jnp.where((model.smoothing > 0) & _has_bounds(model), 0, steps_left)
+        is_doubtful = jnp.where(success, is_touched, found.status != Status.INTERRUPTED)
+        is_open = is_wrong | (is_doubtful & (steps_left > 0))
         return _Review(is_open, is_wrong, Start(x, size, steps_left * is_open))
 
     if alphas.ndim == 1:
@@ -103,6 +88,33 @@ def _review(model: Model, guess: Array, alphas: Array, first: Solution, limits: 
     rows = jnp.broadcast_to(guess, (len(alphas), guess.shape[-1])), alphas, first
     width = max(_REVIEWED_ENTRIES // (sum(g.count * g.width for g in layout.kinks) or 1), 1)
     return jax.lax.map(of_row, rows, batch_size=min(width, len(alphas)))
+
+
+def _better_start(model: Model, x0: Array, alpha: Array, found: Solution) -> tuple[Array, Array]:
+    """The end of the first run, unless that is worse than its guess x0. And whether the end breaks
+    an inequality as it is written."""
+    lifting, layout, tolerances = model.program.lifting, model.layout, Tolerances.of(model.dtype)
+    x = model.with_least_slacks(layout.u.pack(found.u, model.dtype), alpha)[: len(x0)]
+    (f, c), (_, c0) = (lifting.true_values(model.constants, at, alpha) for at in (x, x0))
+    allowed = tolerances.short_step * largest(c0)
+    before, after = (largest(violation(layout.is_equality[: len(c)], v)) for v in (c0, c))
+    has_gained = jnp.isfinite(f) & (after <= before + allowed) & (found.status != Status.UNBOUNDED)
+    breaks_a_row = jnp.any(c[: layout.inequalities] > allowed + tolerances.noise * largest(c))
+    return jnp.where((found.status == Status.SUCCESS) | has_gained, x, x0), breaks_a_row
+
+
+def _on_a_kink(
+    model: Model, x: Array, size: Array, alpha: Array, active: Array
+) -> tuple[Array, Array]:
+    """Whether x touches a kink that was not lifted and that matters, and whether a slope jumps."""
+    lifting, layout, tolerances = model.program.lifting, model.layout, Tolerances.of(model.dtype)
+    if not lifting.other_uses:
+        return jnp.array(False), jnp.array(False)
+    touched = measures.touching(model, lifting.others, x, size, alpha, tolerances.residual)
+    holds = joined([active[: layout.inequalities], np.ones(layout.equalities, bool)])
+    noise, step = tolerances.amplified_noise, _PAST_KINK * tolerances.residual * size
+    matters = jnp.any(flat(touched) > 0) & measures.matters(model, touched, x, alpha, holds, noise)
+    return matters, matters & measures.slopes_jump(model, x, step, alpha, holds, noise)
 
 
 def _has_bounds(model: Model) -> bool:
