@@ -84,7 +84,10 @@ class Contraction(eqx.Module):
         rounding = unit.gradient_rounding + _NOISE * unit.cancellation
         rounding += ~is_curved * tolerances.noise * unit.gradient
         noise = _NOISE * inner(rounding, jnp.abs(dx))
-        is_rounding = ~shrinks & (is_short | (decrement <= noise) & (self.failures > 0))
+        # But such steps undo one another. Those that grow as the damping falls keep their way.
+        turns_back = inner(dx / unit.x, self.last / unit.x) <= 0
+        is_noise = (decrement <= noise) & turns_back & (self.failures > 0)
+        is_rounding = ~shrinks & (is_short | is_noise)
         # At a singular solution the Hessian is never steady, and convergence is linear at best.
         is_over = ~shrinks & is_last_try | (slow_steps > _MOST_SLOW_STEPS)
         return Contraction(

@@ -245,3 +245,8 @@ def test_a_cost_that_fades_is_unbounded_only_along_a_ray():
     for kind in "gh":
         problem = pn.Problem(cost, **{kind: lambda u, budget: u.sum() - budget}, lower=0.0)
         assert_solved(pn.solve(problem, np.zeros(3), 300.0), (np.log(rates) - level) / rates)
+
+
+@pytest.mark.parametrize("seed", [357, 678, 695])
+def test_steps_that_grow_along_a_valley_are_not_rounding(seed):
+    assert Trial("valleys", seed).warm() == "right"
