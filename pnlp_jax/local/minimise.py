@@ -230,12 +230,14 @@ def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> Local
     has_steps = (outcome.steps < limits.max_steps) & ~nlp.has_crossed_bounds
     result = select(is_final | (search.restarts == 0), outcome, search.first)
     status = jnp.where(result.status == RUNNING, Status.MAX_STEPS, result.status)
-    is_doubtful = (status == Status.INFEASIBLE) | (status == Status.STALLED)
+    is_unproven = outcome.status == UNPROVEN
+    # A restart gives a failure another chance, and a success without proof its second look.
+    has_failed = (status == Status.INFEASIBLE) | (status == Status.STALLED)
     is_verified = (status == Status.UNBOUNDED) | (result.kind == Kind.MINIMUM)
     is_untried = search.second_look.is_due & ~is_verified
-    is_doubtful = jnp.where(limits.has_other_start, False, is_doubtful) | is_untried
-    is_unproven = outcome.status == UNPROVEN
+    is_doubtful = jnp.where(limits.has_other_start, False, has_failed) | is_untried
     may_restart = is_doubtful & ~is_open & ~is_unproven & (search.restarts < limits.restarts)
+    # Without the steps to finish that look, the point is no success.
     is_cut_short = is_untried & (may_restart | is_open | is_unproven) & ~has_steps
     status = jnp.where(is_cut_short, Status.MAX_STEPS, status)
     status = jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, status)
