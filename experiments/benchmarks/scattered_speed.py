@@ -45,8 +45,10 @@ CASES: dict[str, tuple[str, Any, Scatter]] = {
     "power_14": ("power", "case14_ieee", each_scaled(0.9, 1.1)),
     "power_118": ("power", "case118_ieee", each_scaled(0.9, 1.1)),
     "power_300": ("power", "case300_ieee", each_scaled(0.97, 1.01)),  # more load is infeasible
+    "power_500": ("power", "case500_goc", each_scaled(0.85, 1.0)),
     # From a tilt of 0.25 the pole may have to fall, and then there are many minimisers.
     "cart_pole": ("cart_pole", 50, lambda _, rng: rng.uniform(-1, 1, 4) * [0.2, 0.2, 0.3, 0.3]),
+    "car": ("car", 100, each_moved(np.array([0.5, 0.3, 0.1, 0.4, 1.5, 0.3]))),
     "semi_batch": ("semi_batch", 40, lambda _, rng: rng.uniform([1.0, 0.0], [1.9, 1.9])),
     "plate": ("plate", 25, each_scaled(0.7, 1.3)),
     "dense": ("dense", 100, each_moved(0.5)),

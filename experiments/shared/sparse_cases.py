@@ -79,6 +79,52 @@ def cart_pole(stages: int) -> Case:
     return Case(problem, u0, np.array([0.0, 0.35, 0.0, 0.0]), twin)
 
 
+def _car_slope(state: Any, control: Any, xp: ModuleType) -> list[Any]:
+    """The state is (x, y, heading, speed), and the control (acceleration, steering angle)."""
+    heading, speed = state[2], state[3]
+    turn = speed * xp.tan(control[1]) / 1.5
+    return [speed * xp.cos(heading), speed * xp.sin(heading), turn, control[0]]
+
+
+def car(stages: int) -> Case:
+    """Drive round a disc and back to the middle of the road, by multiple shooting.
+
+    There are six variables a stage. `alpha` holds the initial state and the disc's centre, which
+    lies to the right of the road.
+    """
+    dt, radius, weights, cruise = 8 / stages, 1.5, np.array([0, 1, 0.1, 1]), np.array([0, 0, 0, 2])
+    upper = {"control": np.tile([1.0, 0.4], (stages, 1)), "state": np.full((stages, 4), np.inf)}
+    lower = jax.tree.map(np.negative, upper)
+
+    def cost(u: dict[str, Array], alpha: Array) -> Array:
+        return dt * (jnp.sum((u["state"] - cruise) ** 2 * weights) + jnp.sum(u["control"] ** 2))
+
+    def clearance(x: Any, y: Any, alpha: Any) -> Any:
+        return radius**2 - (x - alpha[4]) ** 2 - (y - alpha[5]) ** 2
+
+    def advance(state: Array, control: Array) -> Array:
+        return _runge_kutta(lambda x: jnp.stack(_car_slope(x, control, jnp)), state, dt)
+
+    def defects(u: dict[str, Array], alpha: Array) -> Array:
+        before = jnp.vstack([alpha[:4], u["state"][:-1]])
+        return u["state"] - jax.vmap(advance)(before, u["control"])
+
+    def twin() -> Twin:
+        control, state = ca.SX.sym("control", 2, stages), ca.SX.sym("state", 4, stages)
+        alpha, start, held = ca.SX.sym("alpha", 6), ca.SX.sym("start", 4), ca.SX.sym("held", 2)
+        end = _runge_kutta(lambda x: ca.vcat(_car_slope(x, held, ca)), start, dt)
+        step = ca.Function("step", [start, held], [end]).map(stages)
+        h = ca.vec(state - step(ca.horzcat(alpha[:4], state[:, :-1]), control))
+        f = dt * (ca.sum1(((state - cruise) ** 2).T @ weights) + ca.sumsqr(control))
+        g = clearance(state[0, :], state[1, :], alpha).T
+        return Twin(ca.veccat(control, state), alpha, f, g, h, flat(lower), flat(upper))
+
+    ahead = np.outer(np.arange(1, stages + 1), [2 * dt, 0, 0, 0])
+    u0 = {"control": np.zeros((stages, 2)), "state": ahead + cruise}
+    problem = pn.Problem(cost, lambda u, a: clearance(*u["state"].T[:2], a), defects, lower, upper)
+    return Case(problem, u0, np.array([0.0, 0.0, 0.0, 2.0, 7.0, -0.7]), twin)
+
+
 def semi_batch(intervals: int) -> Case:
     """The library's reactor, in which three variables enter every stage."""
     case = pn.problems.semi_batch(intervals)
@@ -179,6 +225,7 @@ NETWORKS = "case14_ieee", "case118_ieee", "case300_ieee", "case1354_pegase", "ca
 FAMILIES = {
     "power": Family("AC power flow", power_flow, NETWORKS),
     "cart_pole": Family("Cart and pole", cart_pole, (10, 50, 500, 2000)),
+    "car": Family("Car and obstacle", car, (20, 100, 1000)),
     "semi_batch": Family("Semi-batch reactor", semi_batch, (10, 40, 400, 1200)),
     "plate": Family("Heated plate", heated_plate, (8, 25, 50, 100)),
     "dense": Family("Dense", dense, (30, 100, 200)),

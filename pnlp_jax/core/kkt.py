@@ -148,13 +148,15 @@ def softest_mode(
     return jax.lax.fori_loop(0, steps, iterate, (start, jnp.zeros(rows, start.dtype), start))
 
 
-def least_curvature(scale: Scale, solution: krylov.Refined) -> Array:
+def least_curvature(scale: Scale, solution: krylov.Refined, counted: ArrayLike = True) -> Array:
     """Estimate the least eigenvalue of the scaled reduced Hessian by one inverse iteration.
 
     It is the Rayleigh quotient of the `solution` for the `random_right_side`: infinite where the
-    constraints leave no freedom, and zero where the system is singular.
+    constraints leave no freedom, and zero where the system is singular. If only some variables
+    were loaded and are `counted`, a direction that moves none of them may be flat.
     """
-    product = jnp.sum(random_right_side(scale) * solution.x, axis=0) / scale.typical_f
-    quotient = (1 + product) / jnp.sum((solution.x / scale.x) ** 2, axis=0)
+    x = jnp.where(counted, solution.x, 0.0)
+    product = jnp.sum(random_right_side(scale) * x, axis=0) / scale.typical_f
+    quotient = (1 + product) / jnp.sum((x / scale.x) ** 2, axis=0)
     is_solved = solution.error <= Tolerances.of(scale.x.dtype).singular_residual
     return jnp.where(is_solved, quotient, 0.0)

@@ -16,6 +16,7 @@ from ..linalg.matrices import inner
 # Gondzio's corrector (Comput. Optim. Appl. 6, 1996) tries for a longer step, whose products lie
 # within a factor of the target.
 _LONGER_BY_FACTOR, _LONGER_BY, _SPREAD = 1.5, 0.3, 10.0
+_TRUSTED_LENGTH = 0.2  # of the affine step of a nonlinear system
 
 
 class Step(NamedTuple):
@@ -44,12 +45,14 @@ def predict_and_correct(
     *,
     final: ArrayLike = 0.0,
     blank: Any = None,
+    is_linear: bool = True,
 ) -> tuple[Step, Step]:
     """The affine step, which aims at the `final` barrier, and the step to take.
 
     ``solve(products)`` gives Newton's step towards these products of the gaps and their duals, of
     which `count` are in use. With a `blank` of its first result, the solves stand in one loop,
-    which compiles sooner, and the last is one of Gondzio's correctors.
+    which compiles sooner, and the last is one of Gondzio's correctors. Unless the system
+    `is_linear`, an affine step that is blocked early counts for less in the second-order term.
     """
     mu = inner(gaps, duals) / count
 
@@ -68,6 +71,10 @@ def predict_and_correct(
         excess, left = (jnp.maximum(mean - final, 0.0) for mean in (mu, reached))
         return jnp.add(final, excess * jnp.minimum(jnp.nan_to_num(left / excess), 1.0) ** 3)
 
+    def corrected(affine: Step, target: Array) -> Array:
+        trust = jnp.minimum(jnp.minimum(*affine.lengths) / _TRUSTED_LENGTH, 1.0) ** 2
+        return target - (1.0 if is_linear else trust) * affine.gaps * affine.duals
+
     def improve(k: Array, carry: tuple) -> tuple:
         affine, best, target, products = carry
         new = towards(products)
@@ -77,11 +84,11 @@ def predict_and_correct(
         trial = products_after(new, *longer)
         centring = jnp.clip(trial, target / _SPREAD, target * _SPREAD) - trial
         centred = products + jnp.maximum(centring, -_SPREAD * target)
-        products = jnp.where(k == 0, target - new.gaps * new.duals, centred)
+        products = jnp.where(k == 0, corrected(new, target), centred)
         return select(k == 0, new, affine), select(is_better, new, best), target, products
 
     if blank is None:
         affine = towards(0 * gaps + final)
-        return affine, towards(target_after(affine) - affine.gaps * affine.duals)
+        return affine, towards(corrected(affine, target_after(affine)))
     none = Step(blank, gaps, duals, mu, mu)
     return jax.lax.fori_loop(0, 3, improve, (none, none, mu, 0 * gaps + final))[:2]

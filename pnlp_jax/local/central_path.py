@@ -26,12 +26,13 @@ from .inertia import Convexified, convexify
 from .interior import InteriorPoint
 from .log import Method, Visit
 
-_PUSH, _MOST_PUSH = 0.03, 0.3  # the first gaps and duals are at least this share of their scales
+# The first gaps and duals are at least this share of their scales, if the start has multipliers.
+_PUSH, _COLD_PUSH, _MOST_PUSH = 0.03, 0.3, 0.3
 _TO_BOUNDARY = 0.99
 _RADIUS = 1.0  # of a step, in sizes of x, unless the problem is quadratic
 _MAX_STEPS = 25
 # A step that is blocked before this share is followed by a push that is so many times larger.
-_BLOCKED, _PUSH_GROWTH, _MAX_BLOCKED = 0.03, 6.0, 4
+_BLOCKED, _PUSH_GROWTH, _MAX_BLOCKED = 0.03, 3.0, 4
 # The path ends once each gap's indicator is this near to 1 or -1, after a step of at least this
 # share of Newton's that moved x by less than this share of its size.
 _DECISIVE, _NEARLY_FULL, _SHORT = 0.5, 0.5, 1e-2
@@ -45,6 +46,7 @@ class Path(NamedTuple):
     last_shift: Array
     steps: Array
     blocked_steps: Array
+    push: Array
     needs_push: Array  # it is too near the boundary for a long step
     has_active_set: Array
 
@@ -54,6 +56,7 @@ class Path(NamedTuple):
         if nlp.is_smoothed:
             duals = jnp.maximum(duals, joined([*smoothing.bound_multipliers(nlp, start), start.y]))
         duals = jnp.where(interior.has_gap(nlp), jnp.maximum(duals, 0.0), 0.0)
+        first_push = _COLD_PUSH if nlp.is_quadratic else _PUSH
         return cls(
             point=InteriorPoint(
                 start.x, start.y, jnp.ones_like(duals), duals, elastics=start.y[:0]
@@ -62,6 +65,7 @@ class Path(NamedTuple):
             last_shift=nlp.full(0.0),
             steps=nlp.full(0),
             blocked_steps=nlp.full(0),
+            push=jnp.where(jnp.any(duals > 0, axis=0), _PUSH, nlp.full(first_push)),
             needs_push=nlp.full(True),
             has_active_set=nlp.full(False),
         )
@@ -81,8 +85,8 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
     lin = nlp.linearise(origin.x, origin.y)
     extent = extent_at(nlp, origin.x, origin.y, lin)
     scale = measure_scale(extent, origin.y, lin, lengths, nlp.smoothing, typical=True)
-    push = _PUSH * _PUSH_GROWTH ** state.blocked_steps.astype(nlp.dtype)
-    inside = _pushed_inside(nlp, _with_slack_duals(nlp, origin, lin), lin.value.c, scale, push)
+    inside = _with_slack_duals(nlp, origin, lin)
+    inside = _pushed_inside(nlp, inside, lin.value.c, scale, state.push)
     point = select(state.needs_push, inside, origin)
     factored = _factorise(nlp, point, lin, scale, state.last_shift, live)
     affine, best = _predict_and_correct(nlp, factored.factor, origin, point, lin.value)
@@ -104,6 +108,7 @@ def step(nlp: Instance, state: Path, lengths: Array, live: Array) -> Path:
         last_shift=jnp.where(factored.tries > 1, factored.shift, state.last_shift),
         steps=state.steps + 1,
         blocked_steps=jnp.where(jnp.isfinite(size + mu), blocked_steps, _MAX_BLOCKED),
+        push=jnp.where(is_blocked, _PUSH_GROWTH * state.push, state.push),
         needs_push=is_blocked,
         has_active_set=is_decided & is_near,
     )
@@ -211,6 +216,5 @@ def _predict_and_correct(
         return (origin.x + dx - point.x, dy), gaps, duals
 
     count, blank = jnp.maximum(jnp.sum(exists, axis=0), 1), (point.x, point.y)
-    return predict_and_correct(
-        point.gaps, point.duals, count, towards, final=nlp.smoothing, blank=blank
-    )
+    options = {"final": nlp.smoothing, "blank": blank, "is_linear": nlp.is_quadratic}
+    return predict_and_correct(point.gaps, point.duals, count, towards, **options)

@@ -9,13 +9,11 @@ from jaxtyping import Array, ArrayLike
 from ..backend.control import in_lanes
 from ..backend.fusion import stored
 from ..backend.trees import joined, replace, select
-from ..core import kkt, scaling
+from ..core import scaling
 from ..core.classification import classify_minimiser
-from ..core.kkt import NewtonSystem
 from ..core.scaling import ResidualScale, Scale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..linalg.dense import LARGEST_INVERTED, InverseRoot
 from ..linalg.matrices import largest, times
 from ..linalg.system import Factor
 from ..model.instance import Instance
@@ -30,12 +28,12 @@ from .certificate import (
     kkt_residual,
     relative_change,
 )
+from .curvature import has_inverse, least_curvature
 from .subproblem import QPStep, solve_subproblem
 
 _CHORD_STEPS = 4  # the most evaluations for each factorisation
 _CONTRACTION = 0.1  # of chord steps, without which a new Hessian is the cheaper way on
 _CHORDS_PER_ROUND = 10  # by cost. Fewer lanes than one in so many are left for the next round
-_REFINEMENTS = 8  # Krylov steps for the second-order test
 _CLOSE = 1e-3  # the residual of a point that is good enough to predict from
 _LEAST_FALL = 100  # from Newton's step to the last chord step, which shows a regular solution
 _MOST_SHRINKING = 100.0  # of x, beyond which the units of the start would excuse any error
@@ -73,12 +71,13 @@ def correct(
     tol: ArrayLike,
     live: Array,
     predicts: Array | None = None,
+    is_patient: bool = False,
 ) -> Correction:
     """One step of SQP, chord steps with its factorisation, and the tests of first and second order.
 
     Without `lengths` from a neighbour, they are read off the point. Slopes are found for the
-    verified lanes that `predicts` marks. The method stalls on an inconsistent working set, at a
-    minimiser that is not strict, and far from a smoothed problem's solution.
+    verified lanes that `predicts` marks. The method stalls on an inconsistent working set, where
+    second derivatives leave a doubt, and far from a smoothed problem's solution.
     """
     tolerances = Tolerances.of(nlp.dtype)
     lin = stored(nlp.linearise(point.x, point.y, in_alpha=predicts is not None))
@@ -88,7 +87,7 @@ def correct(
         lengths = scaling.lengths_at(width, extent, point.y, lin)
     scale, unit = _measure_scales(nlp, point, extent, lin, lengths)
 
-    newton = solve_subproblem(nlp, point, lin, scale, unit, live)
+    newton = solve_subproblem(nlp, point, lin, scale, unit, live, is_patient)
     is_far = smoothing.is_step_too_long(nlp, newton.start, lin.value.c, newton.dx, newton.dy, unit)
     is_settled = live & newton.is_convex & ~newton.is_inconsistent & ~newton.is_changing & ~is_far
     last = _chord_steps(nlp, newton, lin.value, unit, is_settled)
@@ -116,7 +115,7 @@ def correct(
     verified &= active_set.strictly_complementary(nlp, end, unit)
 
     # The second-order test.
-    curvature = _least_curvature(nlp, newton, lin, scale, verified)
+    curvature, is_strict = least_curvature(nlp, newton, lin, scale, verified)
     is_flat = verified & ~(curvature > tolerances.strict_curvature)
     verified &= curvature > tolerances.strict_curvature + _curvature_drift(nlp, point, last, scale)
 
@@ -133,7 +132,7 @@ def correct(
         )
     status = jnp.where(verified, Status.SUCCESS, Status.STALLED).astype(jnp.int32)
     binding = active_set.binding(nlp, end, last.value, unit)
-    kind = classify_minimiser(verified)
+    kind = classify_minimiser(verified & is_strict)
     is_inconsistent = newton.is_convex & newton.is_inconsistent & ~newton.is_changing
     return Correction(
         # The caller counts the steps, so any integer serves for them here.
@@ -149,17 +148,11 @@ def correct(
     )
 
 
-def _has_inverse(nlp: Instance) -> bool:
-    """Whether the problem is so small that its second-order test may read the explicit inverse."""
-    is_small = nlp.structure is None and nlp.layout.variables <= LARGEST_INVERTED
-    return is_small and Tolerances.of(nlp.dtype).is_double
-
-
 def _measure_scales(
     nlp: Instance, point: Iterate, extent: Array, lin: Linearisation, lengths: Array
 ) -> tuple[Scale, ResidualScale]:
     given = extent, point.y, lin, lengths, nlp.smoothing
-    scale = scaling.measure_scale(*given, typical=not _has_inverse(nlp))
+    scale = scaling.measure_scale(*given, typical=not has_inverse(nlp))
     return stored((scale, scaling.measure_residual_scale(point.x, *given)))
 
 
@@ -230,28 +223,6 @@ def _curvature_drift(nlp: Instance, start: Iterate, end: _Chord, scale: Scale) -
         largest((end.x - start.x) / scale.x), largest((end.y - start.y) * scale.c) / scale.f
     )
     return _CURVATURE_DRIFT * moved * scale.f / scale.typical_f
-
-
-def _least_curvature(
-    nlp: Instance, newton: QPStep, lin: Linearisation, scale: Scale, wanted: Array
-) -> Array:
-    """That of the reduced Hessian, scaled. It is zero if that is not surely convex."""
-    tolerances, factor = Tolerances.of(nlp.dtype), newton.factor
-    if _has_inverse(nlp) and isinstance(factor, InverseRoot):
-        # The trace of the inverse bounds its largest eigenvalue.
-        inverse = factor.inverse_diagonal
-        curvature = 1 / (jnp.sum(inverse / scale.x**2, axis=0) * scale.typical_f)
-        # Rounding goes by each variable's own diagonal entry, which active rows make large.
-        is_sure = tolerances.amplified_noise * jnp.sum(inverse * factor.matrix_diagonal, axis=0) < 1
-        return stored(jnp.where(is_sure, curvature, 0.0))
-
-    def by_inverse_iteration(_: Array) -> Array:
-        right = jnp.where(wanted, kkt.random_right_side(scale), 0.0), jnp.zeros_like(scale.c)
-        system = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, newton.start))
-        solution = system.solve(factor, *right, tolerances.singular_residual, _REFINEMENTS)
-        return kkt.least_curvature(scale, solution)
-
-    return in_lanes(wanted, by_inverse_iteration, nlp.full(0.0))
 
 
 def _slopes(point: Iterate, lin: Linearisation, factor: Factor) -> Array:

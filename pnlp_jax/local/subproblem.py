@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.fusion import stored
 from ..backend.trees import replace, select
 from ..core import kkt
 from ..core.kkt import NewtonSystem
@@ -23,6 +22,9 @@ from . import active_set, smoothing
 from .active_set import Iterate
 
 MAX_CHANGES = 8  # of the working set
+# Sets that settle differ less and less. Others may wander for long, so they are given up once more
+# than a few constraints change, and more than this share of those that were allowed to before.
+_SETTLING, _FEW = 0.75, 4
 _REPEAT_SHARE = 4  # all lanes step again while more than one in so many needs to
 # Rows that cannot all hold get multipliers as large as the inverse of their regularisation. A
 # change beyond this many times their scale shows that.
@@ -45,6 +47,7 @@ class _Loop(NamedTuple):
     last: QPStep
     start: Iterate  # of the next step
     value: Evaluation  # what the linearisation predicts there
+    most_changed: Array
     goes_on: Array
 
 
@@ -55,8 +58,12 @@ def solve_subproblem(
     scale: Scale,
     unit: ResidualScale,
     live: Array,
+    is_patient: bool,
 ) -> QPStep:
-    """Solve on the working set and update that, until it stays the same in most `live` lanes."""
+    """Solve on the working set and update that, until it stays the same in most `live` lanes.
+
+    If it `is_patient` it waits for all, so that no lane's way depends on the others.
+    """
 
     def attempt(loop: _Loop) -> _Loop:
         start, value = loop.start, loop.value
@@ -66,23 +73,26 @@ def solve_subproblem(
         end = _end_of_step(nlp, start, replace(lin, value=value), dx, dy, unit)
         is_inconsistent = largest(dy * scale.c) > _INCONSISTENT * scale.f
         is_convex = factor.is_convex & jnp.isfinite(jnp.sum(dx, axis=0) + lin.value.f)
-        differs = jnp.any(end.active != start.active, 0) | jnp.any(end.side != start.side, 0)
-        is_changing = stored(live & differs & is_convex)
+        changed = jnp.sum(end.active != start.active, 0) + jnp.sum(end.side != start.side, 0)
+        is_changing = live & (changed > 0) & is_convex
+        wanders = changed > jnp.maximum(loop.most_changed, _FEW)
+        most_changed = _SETTLING * jnp.where(loop.last.changes > 0, loop.most_changed, changed)
         # Inconsistent rows still tell by their signs which to drop, but the step is of no use.
         end = select(is_inconsistent, _on_set_of(end, point), end)
-        changes = loop.last.changes + is_changing
+        changes = jnp.where(is_changing & wanders, MAX_CHANGES, loop.last.changes + is_changing)
         step = QPStep(start, factor, dx, dy, end, is_changing, changes, is_convex, is_inconsistent)
-        again = (_REPEAT_SHARE * is_changing.sum() > live.sum()) & (changes.max() < MAX_CHANGES)
+        goes_on = is_changing & (changes < MAX_CHANGES)
+        again = _REPEAT_SHARE * goes_on.sum() > live.sum() * (not is_patient)
         next_start, next_value = jax.lax.cond(
             again,
-            lambda: _predicted_on_set(nlp, point, lin, select(is_changing, end, start)),
+            lambda: _predicted_on_set(nlp, point, lin, select(goes_on, end, start)),
             lambda: (start, value),
         )
-        return _Loop(step, next_start, next_value, again)
+        return _Loop(step, next_start, next_value, most_changed, again)
 
     start, no = active_set.add_violated(point, lin.value, unit), nlp.full(False)
     blank = QPStep(start, kkt.blank_factor(nlp), start.x, start.y, start, no, nlp.full(0), no, no)
-    first = _Loop(blank, start, lin.value, jnp.array(True))
+    first = _Loop(blank, start, lin.value, nlp.full(jnp.inf), jnp.array(True))
     return jax.lax.while_loop(lambda loop: loop.goes_on, attempt, first).last
 
 

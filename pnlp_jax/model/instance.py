@@ -17,7 +17,7 @@ from jaxtyping import Array
 from ..backend.kernel import kernel
 from ..backend.trees import joined, replace
 from ..linalg.dense import Dense
-from ..linalg.matrices import Matrix, Sparse, gather, times, transpose_times, without
+from ..linalg.matrices import Matrix, Sparse, gather, largest, times, transpose_times, without
 from ..linalg.system import Factor, SaddlePointSystem
 from . import lanewise
 from .kinks.measures import Crossed, between
@@ -72,6 +72,15 @@ class Instance(eqx.Module):
         model = self.shared.model
         _, c = model.program.degrees((False,) * len(model.constants))
         return self.layout.constraints > 0 and c.power > 1
+
+    @property
+    def is_curved(self) -> Array | None:
+        """The variables that enter some function other than linearly; None if all may."""
+        if self.is_quadratic:
+            return largest(self._hessian) > 0
+        if self.structure is None or type(self.shared.model) is not Model:
+            return None
+        return None if self.structure.is_curved.all() else self.broadcast(self.structure.is_curved)
 
     @property
     def dtype(self) -> Any:

@@ -5,6 +5,7 @@ import hashlib
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import scipy
 
 from ..backend.devices import memory_limit
@@ -27,8 +28,10 @@ _KEPT = 16  # structures that are remembered
 class Structure:
     """The patterns of a sparse problem, and the ways to fill and to factorise its matrices."""
 
-    def __init__(self, hessian: Pattern, jacobian: Pattern):
+    def __init__(self, hessian: Pattern, jacobian: Pattern, is_curved: np.ndarray):
         self.hessian, self.jacobian = hessian, jacobian
+        self.is_curved = is_curved  # the variables that enter some function other than linearly
+        self._key = hessian, jacobian, is_curved.tobytes()
         self.colouring = Colouring(hessian, jacobian)
         self.elimination = Elimination(hessian, jacobian)
         derivatives = self.colouring.passes * sum(jacobian.shape)
@@ -38,11 +41,10 @@ class Structure:
         self.bytes = 4 * self.elimination.bytes + 8 * _DENSE_COPIES * (derivatives + entries)
 
     def __hash__(self) -> int:
-        return hash((self.hessian, self.jacobian))
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Structure) and self.hessian == other.hessian
-        return same and self.jacobian == other.jacobian  # type: ignore[attr-defined]
+        return isinstance(other, Structure) and self._key == other._key
 
 
 _found: collections.OrderedDict[Hashable, Structure | None] = collections.OrderedDict()
@@ -89,8 +91,11 @@ def _cheaper(program: Program, known: list, n: int, m: int) -> Structure | None:
         "all variables fills them: give that sum a variable of its own, and a row in `h`"
     )
     if _SPARSE_ENTRY * entries < dense_cost and 8 * _DENSE_COPIES * entries < limit:
-        square = hessian.matrix() + scipy.sparse.eye_array(n, dtype=bool, format="csr")
-        structure = Structure(Pattern.of(square + square.T), Pattern.of(jacobian.matrix()))
+        square = hessian.matrix()
+        square = square + square.T
+        is_curved = square.sum(axis=1) > 0
+        square = square + scipy.sparse.eye_array(n, dtype=bool, format="csr")
+        structure = Structure(Pattern.of(square), Pattern.of(jacobian.matrix()), is_curved)
         needed = min(needed, structure.bytes)
         reason = (
             f"the factor of its Newton matrix has {structure.elimination.entries:,} entries. "

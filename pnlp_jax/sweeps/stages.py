@@ -70,7 +70,7 @@ def correct(chunk: Chunk, state: ChunkState) -> ChunkState:
         # The later half of the rows are the finest level, which is nobody's parent.
         predicts = 2 * row <= len(rows) if chunk.plan.slopes else None
         start = lane.point.on_bounds(nlp) if nlp.own.bounds else lane.point
-        found = corrector.correct(nlp, start, lengths, limits.tol, busy, predicts)
+        found = corrector.correct(nlp, start, lengths, limits.tol, busy, predicts, near is None)
         end = found.outcome
         state = state.with_visit(
             nlp, lambda: Visit(Method.NEWTON, end.point.x, end.point.y, end.residual)

@@ -17,6 +17,7 @@ from ..local.subproblem import MAX_CHANGES
 from ..model.instance import Instance
 
 _MAX_ROUNDS = 20  # of the corrector, each with one Hessian
+_FEW_CHANGES = 2  # of the working set
 _MAX_TRIES = 8  # rounds for one goal
 _MAX_DIVERGING = 2  # of those, rounds whose Newton step is longer than the one before
 _SHORTER, _LONGER, _LEAST_STEP = 3.0, 1.5, 0.03  # after a failure, after a success, and at least
@@ -49,12 +50,13 @@ class Substeps(NamedTuple):
             last_size=found.size,
         )
         fails = found.is_too_far | (same.diverging >= _MAX_DIVERGING) | (same.tries >= _MAX_TRIES)
-        # Shorter steps would meet the same changes one by one. A barrier passes them together.
         gives_up = found.is_stalled | (same.changes >= MAX_CHANGES) | (same.rounds >= _MAX_ROUNDS)
         if self.base is None:
             return same, found.next_point, gives_up | fails
         step, advances = self.goal - self.reached, found.is_close & (self.goal < 1)
         shortens = fails & ~advances
+        # Shorter steps would meet the same changes one by one. A barrier passes them together.
+        may_shorten &= same.changes < _FEW_CHANGES
         gives_up |= shortens & (~may_shorten | (step < _SHORTER * _LEAST_STEP))
         reached = jnp.where(advances, self.goal, self.reached)
         goal = reached + jnp.where(advances, _LONGER * step, step / _SHORTER)
