@@ -1,11 +1,13 @@
 """Time a training step through a minibatch of unrelated problems, inside the user's own `jit`.
 
-Usage: python -m experiments.benchmarks.layer_speed [--sizes 10 30 100] [--bits 32 64] [--rows 128]
+Usage: python -m experiments.benchmarks.layer_speed [--sizes 10 40 100] [--bits 32 64] [--rows 128]
 
-Quadratic programs race qpax at its default tolerance, forward and backward, with gradients in all
-of their data. A nonconvex layer races IPOPT in a loop, which only goes forward. Each measurement
-has a fresh process. A row counts as wrong if it is further than `ALLOWED` from DAQP's solution in
-float64, or, for the nonconvex layer, if IPOPT moves away when it is started there.
+Quadratic programs race qpax, forward and backward, at the tightest tolerance that it reaches. The
+rows share all but the linear term of f, and then the Hessian is learnt too; or each has its own
+data, with gradients in all of it. Those that share have twice as many inequalities as variables,
+and the others as many. A nonconvex layer races IPOPT in a loop, which only goes forward. Each
+measurement has a fresh process. A row counts as wrong if it is further than `ALLOWED` from DAQP's
+solution in float64, or, for the nonconvex layer, if IPOPT moves away when it is started there.
 """
 
 import argparse
@@ -27,6 +29,7 @@ from experiments.shared.minibatches import QP, nonconvex_layer, nonconvex_terms,
 from experiments.shared.report import figures, print_header, print_row, timed
 
 ALLOWED = {32: 1e-2, 64: 1e-3}  # loose enough for the barrier that qpax leaves
+QPAX_TOLERANCE = {32: 1e-4, 64: 1e-8}
 REPEATS = 10
 
 
@@ -46,10 +49,17 @@ def solved_or_nan(solution: pn.Solution) -> jax.Array:
     return jnp.where(solution.success[..., None], solution.u, jnp.nan)
 
 
-LAYERS: dict[str, Callable[[dict, np.ndarray], jax.Array]] = {
-    "sweep": lambda data, u0: solved_or_nan(pn.sweep(QP, u0, data)),
-    "qpax": lambda data, u0: jax.vmap(qpax.solve_qp_primal)(*(data[key] for key in "QqAbGh")),
-}
+def by_sweep(own: dict, shared: dict, bits: int) -> jax.Array:
+    problem = pn.Problem(*(lambda u, a, f=f: f(u, a | shared) for f in (QP.f, QP.g, QP.h)))
+    return solved_or_nan(pn.sweep(problem, jnp.zeros(own["q"].shape[1]), own, neighbours=False))
+
+
+def by_qpax(own: dict, shared: dict, bits: int) -> jax.Array:
+    solve = partial(qpax.solve_qp_primal, solver_tol=QPAX_TOLERANCE[bits])
+    return jax.vmap(lambda row: solve(*((row | shared)[key] for key in "QqAbGh")))(own)
+
+
+LAYERS = {"sweep": by_sweep, "qpax": by_qpax}
 
 
 def time_step(layer: Callable[[Any], jax.Array], data: Any) -> dict[str, Any]:
@@ -63,10 +73,14 @@ def time_step(layer: Callable[[Any], jax.Array], data: Any) -> dict[str, Any]:
     return {"u": np.asarray(u, float), "first": first, "seconds": seconds}
 
 
-def measure_programs(name: str, size: int, bits: int, count: int) -> dict[str, Any]:
+def measure_programs(name: str, size: int, bits: int, count: int, shares: bool) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", bits == 64)
-    data = random_programs(size, count)
-    row = time_step(partial(LAYERS[name], u0=jnp.zeros(size)), jax.tree.map(jnp.asarray, data))
+    data = random_programs(size, count, 1 + shares)
+    fixed, learnt = ({key: data[key][0] for key in keys * shares} for keys in ("AbGh", "Q"))
+    own = {key: value for key, value in data.items() if key not in fixed | learnt}
+    data |= {key: np.broadcast_to(data[key][0], data[key].shape) for key in fixed | learnt}
+    given = jax.tree.map(jnp.asarray, (own, learnt))
+    row = time_step(lambda given: LAYERS[name](given[0], given[1] | fixed, bits), given)
     errors = np.abs(row.pop("u") - by_daqp(data)).max(axis=1)
     return row | {"wrong": int(np.sum(~(errors <= ALLOWED[bits]))), "error": np.nanmax(errors)}
 
@@ -84,22 +98,31 @@ def measure_nonconvex(size: int, count: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--sizes", type=int, nargs="+", default=[10, 30, 100])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10, 40, 100])
     parser.add_argument("--bits", type=int, nargs="+", default=[32, 64], choices=ALLOWED)
     parser.add_argument("--rows", type=int, default=128)
     add_limits(parser, seconds=600)
     arguments = parser.parse_args()
     run = partial(isolated, seconds=arguments.seconds, gigabytes=arguments.gigabytes)
     times = "`sweep`, ms", "qpax, ms", "Times qpax", "First call, s", "qpax's, s"
-    print_header("Variables", "Bits", *times, "Error", "qpax's")
-    for size, bits in itertools.product(arguments.sizes, arguments.bits):
-        ours, theirs = both = [
-            finished(run(measure_programs, name, size, bits, arguments.rows)) for name in LAYERS
-        ]
+    print_header("Matrices", "Variables", "Bits", *times, "Error", "qpax's")
+    for shares, size, bits in itertools.product((True, False), arguments.sizes, arguments.bits):
+        case = size, bits, arguments.rows, shares
+        ours, theirs = both = [finished(run(measure_programs, name, *case)) for name in LAYERS]
         ratio = f"{theirs['seconds'] / ours['seconds']:.1f}"
         firsts = (f"{row['first']:.0f}" for row in both)
         errors = (f"{row['error']:.0e}" for row in both)
-        print_row([size, bits, *map(step_time, both), ratio, *firsts, *errors])
+        print_row(
+            [
+                "shared" if shares else "own",
+                size,
+                bits,
+                *map(step_time, both),
+                ratio,
+                *firsts,
+                *errors,
+            ]
+        )
     print_header("Nonconvex, variables", "`sweep`, ms", "IPOPT, ms", "Times IPOPT", "First call, s")
     for size in arguments.sizes:
         row = finished(run(measure_nonconvex, size, arguments.rows))

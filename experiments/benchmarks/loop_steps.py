@@ -35,7 +35,7 @@ def main() -> None:
         for layout in (mock.patch.object(sparse, "_step_weight", return_value=1), nullcontext()):
             with layout, planned_for_a_gpu(), counted_loops() as steps:
                 solved = int(pn.sweep(case.problem, case.u0, alphas).success.sum())
-            totals.append(f"{steps.total():,}")
+            totals.append(f"{sum(n for (kind, _), n in steps.items() if kind != 'cond'):,}")
         variables = sum(map(np.size, jax.tree.leaves(case.u0)))
         print_row([FAMILIES[family].title, variables, count, solved, *reversed(totals)])
 

@@ -14,10 +14,10 @@ QP = pn.Problem(
 )
 
 
-def random_programs(size: int, count: int) -> dict[str, np.ndarray]:
-    """With as many inequalities as variables, a quarter as many equalities, and an interior."""
-    random = np.random.default_rng(size)
-    root, G, A = (random.normal(size=(count, k, size)) / size**0.5 for k in (size, size, size // 4))
+def random_programs(size: int, count: int, rows_each: int = 1) -> dict[str, np.ndarray]:
+    """With so many inequalities for each variable, an equality for every four, and an interior."""
+    random, rows = np.random.default_rng(size), rows_each * size
+    root, G, A = (random.normal(size=(count, k, size)) / size**0.5 for k in (size, rows, size // 4))
     inside = random.normal(size=(count, size))
     return {
         "Q": root @ root.transpose(0, 2, 1) + 0.1 * np.eye(size),
@@ -25,7 +25,7 @@ def random_programs(size: int, count: int) -> dict[str, np.ndarray]:
         "A": A,
         "b": np.einsum("kij,kj->ki", A, inside),
         "G": G,
-        "h": np.einsum("kij,kj->ki", G, inside) + random.uniform(0.1, 1.0, (count, size)),
+        "h": np.einsum("kij,kj->ki", G, inside) + random.uniform(0.1, 1.0, (count, rows)),
     }
 
 

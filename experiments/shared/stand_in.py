@@ -4,6 +4,7 @@ import collections
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -12,15 +13,14 @@ from pnlp_jax.backend import devices, kernel
 from pnlp_jax.backend.interpreter import control
 from pnlp_jax.backend.recent import RecentRoutines
 
-GPU_BYTES = 16e9
+GPU = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
 
 
 @contextmanager
 def planned_for_a_gpu() -> Iterator[None]:
     """For problems that are first used inside it. It shares no kernel with other calls."""
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(devices, "is_cpu", return_value=False))
-        stack.enter_context(mock.patch.object(devices, "memory_limit", return_value=GPU_BYTES))
+        stack.enter_context(mock.patch.object(devices, "_target", return_value=GPU))
         for pool in ("_running", "_blocks"):
             stack.enter_context(mock.patch.object(kernel, pool, RecentRoutines()))
         yield
@@ -30,7 +30,7 @@ def planned_for_a_gpu() -> Iterator[None]:
 def counted_loops() -> Iterator[collections.Counter]:
     """Run on NumPy, and count the steps of each kind of loop, by the function that is its body.
 
-    Only kernels that are first used inside it count.
+    Branches count too, as "cond". Only kernels that are first used inside it count.
     """
     steps: collections.Counter = collections.Counter()
     bodies: dict[int, tuple[str, str]] = {}
@@ -39,8 +39,9 @@ def counted_loops() -> Iterator[collections.Counter]:
         rule = control.RULES[kind]
 
         def noted(inline: Any, graph: Any, equation: Any, *rest: Any) -> Any:
-            body = equation.params[part]
-            bodies[id(body)] = kind, body.jaxpr.debug_info.func_name
+            given = equation.params[part]
+            for body in given if kind == "cond" else [given]:
+                bodies[id(body)] = kind, body.jaxpr.debug_info.func_name
             return rule(inline, graph, equation, *rest)
 
         return noted
@@ -60,7 +61,8 @@ def counted_loops() -> Iterator[collections.Counter]:
 
             return plain._replace(function=function) if self.loop else plain
 
-    rules = {"while": noting("while", "body_jaxpr"), "scan": noting("scan", "jaxpr")}
+    parts = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
+    rules = {kind: noting(kind, part) for kind, part in parts.items()}
     with (
         mock.patch.dict(control.RULES, rules),
         mock.patch.object(control, "Body", Counted),

@@ -1,8 +1,9 @@
-"""Split a batch over devices, each of which runs its own loops."""
+"""Which device the work is planned for, and batches that are split over several."""
 
 import contextlib
+import contextvars
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -16,14 +17,30 @@ Devices = tuple[Any, ...]
 # A `jax.lax.map` in this named scope runs on NumPy as a `vmap`, which takes far fewer calls.
 IN_LOCKSTEP = "pnlp_lockstep"
 
+_planned: contextvars.ContextVar[Any] = contextvars.ContextVar("planned", default=None)
+
 
 def default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+@contextlib.contextmanager
+def planned_for(device: Any) -> Iterator[None]:
+    """Choose lanes, layouts and compiler options for this device, and not for the default one."""
+    token = _planned.set(device)
+    try:
+        yield
+    finally:
+        _planned.reset(token)
+
+
+def _target() -> Any:
+    return _planned.get() or default_device()
+
+
 def is_cpu() -> bool:
-    return default_device().platform == "cpu"
+    return _target().platform == "cpu"
 
 
 def local_devices() -> Devices:
@@ -33,9 +50,9 @@ def local_devices() -> Devices:
 
 
 def memory_limit() -> float:
-    """The bytes that the default device can ever hold, as far as it or the system tells."""
-    limits = [(default_device().memory_stats() or {}).get("bytes_limit", np.inf)]
-    if default_device().platform == "cpu":
+    """The bytes that the device can ever hold, as far as it or the system tells."""
+    limits = [(_target().memory_stats() or {}).get("bytes_limit", np.inf)]
+    if is_cpu():
         with contextlib.suppress(AttributeError, ValueError):
             limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         limits += cgroups.memory_limits()

@@ -2,10 +2,9 @@
 
 There it recomputes a cheap value inside each of its consumers, even once for each entry of a larger
 array, and it does not vectorise a reduction that has another fused into it.
-`jax.lax.optimization_barrier` does not help, as it is removed before fusion.
 
 A hint is one operation that returns its first arguments. Only when it is lowered for a CPU does it
-become a detour that XLA cannot see through, so it costs NumPy nothing, and tracing little.
+become something that XLA does not fuse across, so it costs NumPy and other devices nothing.
 """
 
 from collections.abc import Sequence
@@ -24,25 +23,12 @@ T = TypeVar("T")
 HINT = "pnlp_hint"
 
 
-def _never(arrays: Sequence[Array]) -> Array:
-    """False, in a way that LLVM sees through but XLA does not."""
-    sample = min((a for a in arrays if jnp.size(a)), key=jnp.size, default=0.0)
-    sample = jnp.ravel(sample)[0]
-    return (sample > 0) & (sample < 0)
-
-
 def stored(tree: T) -> T:
     """The same arrays, computed once."""
     leaves, structure = jax.tree.flatten(tree)
     if not any(leaf.size for leaf in leaves):
         return tree
     return jax.tree.unflatten(structure, _hint.bind(*leaves, kind="stored", count=len(leaves)))
-
-
-def keeping_loop_apart(flag: Array) -> Array:
-    """The same flag. XLA then does not make the surrounding loop one function, which would compile
-    on a single core, and twice as slowly."""
-    return flag if flag.ndim else _hint.bind(flag, kind="apart", count=1)[0]
 
 
 def computed_once(value: Array, argument: Array) -> Array:
@@ -52,25 +38,13 @@ def computed_once(value: Array, argument: Array) -> Array:
     )
 
 
-def _through_idle_loop(*arrays: Array) -> Sequence[Array]:
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: jax.tree.map(jnp.zeros_like, carry),
-        (_never(arrays), arrays),
-    )[1]
-
-
-def _through_sort(flag: Array) -> list[Array]:
-    return [flag if flag.ndim else jax.lax.sort(jnp.stack([flag, flag]))[0]]
-
-
 def _through_division(value: Array, argument: Array) -> list[Array]:
+    """By 1, which LLVM sees but XLA does not."""
     return [value / jnp.where((argument > 0) & (argument < 0), 2, 1).astype(value.dtype)]
 
 
 _DETOURS: dict[str, Any] = {
-    "stored": _through_idle_loop,
-    "apart": _through_sort,
+    "stored": lambda *arrays: jax.lax.optimization_barrier(arrays),
     "once": _through_division,
 }
 
@@ -102,7 +76,9 @@ mlir.register_lowering(
 
 
 def opaque_one(arrays: list[Array]) -> Array:
-    return jnp.where(_never(arrays), 2.0, 1.0)
+    sample = min((a for a in arrays if jnp.size(a)), key=jnp.size, default=0.0)
+    sample = jax.lax.stop_gradient(jnp.ravel(sample)[0])
+    return computed_once(jnp.where(False, sample, 1), sample)  # both get the same batch axes
 
 
 def costly(value: Array, one: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend.devices import map_lanes
+from ..backend.devices import is_cpu, map_lanes
 from ..backend.kernel import kernel
 from ..backend.trees import zeros_like_result
 from ..model.model import Model
@@ -22,7 +22,7 @@ def stack(trees: list[Any]) -> Any:
 
 
 def _is_sparse(shared: Any) -> bool:
-    """Sparse kernels gain nothing from lanes, and would all wait for the slowest."""
+    """On a CPU, sparse kernels gain nothing from lanes, and would all wait for the slowest."""
     parts = jax.tree.leaves(shared, lambda part: isinstance(part, Model))
     return any(isinstance(part, Model) and part.is_sparse for part in parts)
 
@@ -37,7 +37,7 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.partial(kernel, on_host=True)
     @functools.wraps(function)
     def of_lanes(shared: Any, lanes: Any, wanted: Any) -> Any:
-        if _is_sparse(shared):
+        if is_cpu() and _is_sparse(shared):
             return map_lanes(if_wanted, shared, (lanes, wanted), together=False)
         return map_lanes(function, shared, lanes)
 

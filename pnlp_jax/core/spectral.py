@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.devices import is_cpu
 from ..backend.trees import joined
 from ..model.linearisation import Linearisation
 from .kkt import Weights
@@ -60,6 +61,21 @@ class _Condensed(NamedTuple):
     row_weights: Array
 
 
+def _orthonormal(matrix: Array) -> Array:
+    """The Q of a QR factorisation. A GPU forms that of Householder's one matrix at a time, so there
+    it is Gram and Schmidt's, with the second pass that makes it as orthogonal."""
+    if is_cpu():
+        return jnp.linalg.qr(matrix)[0]
+
+    def add_column(k: Array, q: Array) -> Array:
+        column = matrix[:, k]
+        for _ in range(2):
+            column -= q @ (column @ q)
+        return q.at[:, k].set(column / jnp.linalg.norm(column))
+
+    return jax.lax.fori_loop(0, matrix.shape[1], add_column, jnp.zeros_like(matrix))
+
+
 def _condensed(lin: Linearisation, scale: Scale, weights: Weights) -> _Condensed:
     """A QR factorisation takes the heavy rows out first, so that they cost no accuracy."""
     m = lin.jacobian.shape[0]
@@ -70,7 +86,7 @@ def _condensed(lin: Linearisation, scale: Scale, weights: Weights) -> _Condensed
     row_weights = jnp.minimum(1 / (weights.dual_diagonal * row_unit), heaviest)
     barrier = jnp.where(weights.pinned, 1.0, weights.primal_diagonal * size / unit * size)
     rows = (jnp.sqrt(row_weights) / scale.c)[:, None] * lin.jacobian * size
-    q, _ = jnp.linalg.qr(joined([rows, jnp.diag(jnp.sqrt(1 + barrier))]))
+    q = _orthonormal(joined([rows, jnp.diag(jnp.sqrt(1 + barrier))]))
     row_changes, basis = q[:m], q[m:] / jnp.sqrt(1 + barrier)[:, None]
     hessian = size[:, None] * (lin.hessian / unit) * size + jnp.diag(barrier)
     matrix = row_changes.T @ row_changes + basis.T @ hessian @ basis
@@ -94,11 +110,14 @@ def spectral_factor(lin: Linearisation, scale: Scale, weights: Weights) -> Spect
 def count_curvatures(lin: Linearisation, scale: Scale, weights: Weights, limits: Array) -> Array:
     """How many curvatures of the `spectral_factor` lie below each limit.
 
-    A Sturm sequence tells that, at a fraction of the eigenvalues' cost.
+    A Sturm sequence tells that, at a fraction of the eigenvalues' cost. A GPU batches the
+    eigenvalues, but not the reduction to three diagonals.
     """
     reduced = _condensed(lin, scale, weights).matrix
     if len(reduced) == 1:
         return (reduced[0] < limits).astype(int)
+    if not is_cpu():
+        return jnp.sum(jnp.linalg.eigvalsh(reduced)[:, None] < limits, axis=0)
     _, diagonal, beside, _ = jax.lax.linalg.tridiagonal((reduced + reduced.T) / 2)
 
     def eliminate(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ _TILE_STEP, _TILE_UPDATE, _PIVOT_TILE, _TILE_SOLVE = 1500.0, 600.0, 6000.0, 200.
 _PANELS_AT_ALL = 5e5  # stands for their time to compile
 _LEAST_PANEL_ROWS = (12, 16, 24, 32, 48, 64)  # the choices that are tried
 _WIDEST = 512  # of a step on a CPU
+_BLANKS = [1, 1, 1, 0]  # the `Updates` of the spare entries, which change nothing
 _SUBSTITUTIONS = 5  # that follow a factorisation, on average
 
 
@@ -222,7 +223,7 @@ class Schedule:
         rows = self._rows[self._first_row[column] + k]
         in_band = self._band[rows] == self._band[column]
         *fields, level = self._column_updates(rows[in_band], column[in_band])
-        tables, _ = _in_steps(level, fields, [1, 1, 1, 0], (_STEP, _UPDATE), self._weight)
+        tables, _ = _in_steps(level, fields, _BLANKS, (_STEP, _UPDATE), self._weight)
         self.column_updates = Updates(*tables)
         if in_band.any():  # a band may take several steps, and must read each x before it writes it
             order = np.argsort(-rows, kind="stable")
@@ -310,5 +311,31 @@ class Schedule:
             np.append(0 * panel, start[sender] - 1),
         ]
         when = np.append(2 * level[panel], 2 * level[sender] + 1)
-        tables, starts = _in_steps(when, fields, [1, 1, 1, 0], costs, self._weight, 2 * levels)
+        tables, starts = _in_steps(when, fields, _BLANKS, costs, self._weight, 2 * levels)
         self.tile_updates, self.update_starts = Updates(*tables), starts[::2]
+        if self._weight > 1:
+            self._in_equal_rounds()
+
+    def _in_equal_rounds(self) -> None:
+        """Cut the levels into rounds of one pivot step and a fixed number of update steps, filled
+        up with blanks. A GPU would ask the host for the bounds of any other loop."""
+        pivots, updates = np.diff(self.pivot_starts), np.diff(self.update_starts)
+        each = max(-(-updates.sum() // pivots.sum()), 1)
+        rounds = pivots + np.maximum(-(-updates // each) - 1, 0)
+        first, total = np.cumsum(rounds) - rounds, rounds.sum()
+
+        def spread(table: np.ndarray, blank: int, slots: np.ndarray, count: int) -> np.ndarray:
+            wider = np.full((count, *table.shape[1:]), blank, np.int32)
+            wider[slots] = table
+            return wider
+
+        level, place = _ranges(pivots)
+        self.pivot_tiles = spread(self.pivot_tiles, self.length, first[level] + place, total)
+        level, place = _ranges(updates)
+        slots, pairs = (
+            (first + pivots - 1)[level] * each + place,
+            zip(self.tile_updates, _BLANKS, strict=True),
+        )
+        self.tile_updates = Updates(*(spread(*pair, slots, total * each) for pair in pairs))
+        self.pivot_starts = np.arange(total + 1, dtype=np.int32)
+        self.update_starts = self.pivot_starts * np.int32(each)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -98,7 +99,6 @@ def _eliminate_columns(schedule: Schedule, values: Array) -> Array:
 def _eliminate_panels(schedule: Schedule, lines: Array) -> Array:
     """Level by level: factorise the pivot tiles, then update all that lies below and beyond."""
     pivot_tiles, updates = jax.tree.map(jnp.asarray, (schedule.pivot_tiles, schedule.tile_updates))
-    starts = jnp.asarray(np.stack([schedule.pivot_starts, schedule.update_starts]))
 
     def factorise_pivots(step: Array, lines: Array) -> Array:
         own = pivot_tiles[step][:, None] + np.arange(-1, TILE, dtype=np.int32)
@@ -113,11 +113,16 @@ def _eliminate_panels(schedule: Schedule, lines: Array) -> Array:
         terms = (left[:, :, k, None] * right[:, None, k] for k in range(TILE))
         return scatter_add(lines, target, functools.reduce(jnp.add, terms))
 
-    def level(k: Array, lines: Array) -> Array:
-        lines = jax.lax.fori_loop(starts[0, k], starts[0, k + 1], factorise_pivots, lines)
-        return jax.lax.fori_loop(starts[1, k], starts[1, k + 1], update, lines)
+    def steps_of(k: Array, starts: np.ndarray, step: Callable, lines: Array) -> Array:
+        counts, first = np.diff(starts), jnp.asarray(starts)[k]
+        count = int(counts[0]) if np.ptp(counts) == 0 else jnp.asarray(counts)[k]
+        return jax.lax.fori_loop(0, count, lambda j, lines: step(first + j, lines), lines)
 
-    return jax.lax.fori_loop(0, starts.shape[1] - 1, level, lines)
+    def level(k: Array, lines: Array) -> Array:
+        lines = steps_of(k, schedule.pivot_starts, factorise_pivots, lines)
+        return steps_of(k, schedule.update_starts, update, lines)
+
+    return jax.lax.fori_loop(0, len(schedule.pivot_starts) - 1, level, lines)
 
 
 def _factorise_tiles(tiles: Array) -> Array:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..backend.control import in_lanes
-from ..backend.fusion import stored
 from ..backend.trees import joined, replace, select
 from ..core import scaling
 from ..core.classification import classify_minimiser
@@ -80,7 +79,7 @@ def correct(
     second derivatives leave a doubt, and far from a smoothed problem's solution.
     """
     tolerances = Tolerances.of(nlp.dtype)
-    lin = stored(nlp.linearise(point.x, point.y, in_alpha=predicts is not None))
+    lin = nlp.linearise(point.x, point.y, in_alpha=predicts is not None)
     extent = scaling.extent_at(nlp, point.x, point.y, lin)
     width, is_cold = nlp.upper - nlp.lower, lengths is None
     if lengths is None:
@@ -121,7 +120,7 @@ def correct(
 
     # Far from the solution chord steps may diverge; then only Newton's own step is kept.
     improved = is_settled & (error < _CONTRACTION * size) & jnp.isfinite(residual)
-    verified, improved = stored((verified, improved & jnp.all(end.x == last.x, axis=0)))
+    improved &= jnp.all(end.x == last.x, axis=0)
     chorded = replace(end, x=last.x + last.dx, y=last.y + last.dy)
     next_point = select(improved, active_set.update_working_set(nlp, chorded, unit), newton.end)
 
@@ -153,7 +152,7 @@ def _measure_scales(
 ) -> tuple[Scale, ResidualScale]:
     given = extent, point.y, lin, lengths, nlp.smoothing
     scale = scaling.measure_scale(*given, typical=not has_inverse(nlp))
-    return stored((scale, scaling.measure_residual_scale(point.x, *given)))
+    return scale, scaling.measure_residual_scale(point.x, *given)
 
 
 def _error(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..backend.control import either, one_of
-from ..backend.fusion import keeping_loop_apart
 from ..backend.trees import replace, select
 from ..core.classification import classify_minimiser
 from ..core.status import Status
@@ -40,7 +39,7 @@ def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
     """
     point = _current_point(nlp, state)
     lin = nlp.linearise(point.x, point.y)
-    is_finite = keeping_loop_apart(lin.is_finite())
+    is_finite = lin.is_finite()
     return either(
         is_finite,
         lambda state: _step(nlp, tol, state, point, lin, live & is_finite),

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..backend import control
 from ..backend.kernel import kernel
+from ..backend.tracing import is_outermost
 from ..backend.trees import replace, select
 from ..core import kkt
 from ..core.classification import Kind, classify_minimiser
@@ -96,19 +97,23 @@ def minimise(nlp: Instance, guess: Array | Iterate, limits: Limits) -> Outcome:
 
 
 def search_from(nlp: Instance, x0: Array, limits: Limits, log: Log | None = None) -> LocalSearch:
-    return run_to_end(nlp, _begin(nlp, x0, limits, log))
+    if not is_outermost():
+        return run_to_end(nlp, LocalSearch.at(nlp, x0, limits, log))
+    # Most solves have one run, and handing its state from kernel to kernel would cost them more.
+    return run_to_end(nlp, _after_run(nlp, _first_run(nlp, x0, limits, log)))
 
 
 def run_to_end(nlp: Instance, search: LocalSearch) -> LocalSearch:
     """Without lanes. Outside `jit`, the probe and the restart are compiled only if needed."""
-
-    def advance(search: LocalSearch) -> LocalSearch:
-        search = _run(nlp, search)
-        search = control.only_if(search.is_unproven, partial(_probe, nlp), search)
-        return control.only_if(search.may_restart, partial(_restart, nlp), search)
-
     # Each run takes a step, so `max_steps` ends this.
-    return control.repeat(lambda search: search.goes_on, advance, search)
+    return control.repeat(
+        lambda search: search.goes_on, lambda search: _after_run(nlp, _run(nlp, search)), search
+    )
+
+
+def _after_run(nlp: Instance, search: LocalSearch) -> LocalSearch:
+    search = control.only_if(search.is_unproven, partial(_probe, nlp), search)
+    return control.only_if(search.may_restart, partial(_restart, nlp), search)
 
 
 def step(
@@ -123,8 +128,8 @@ def step(
 
 
 @kernel
-def _begin(nlp: Instance, x0: Array, limits: Limits, log: Log | None) -> LocalSearch:
-    return LocalSearch.at(nlp, x0, limits, log)
+def _first_run(nlp: Instance, x0: Array, limits: Limits, log: Log | None) -> LocalSearch:
+    return _run(nlp, LocalSearch.at(nlp, x0, limits, log))
 
 
 @kernel

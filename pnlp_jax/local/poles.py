@@ -19,7 +19,7 @@ from .active_set import Iterate
 _LEAST_CHANGE = 0.4  # of log(d), over which p is measured
 _STEEPEST, _INFINITE_SLOPE = -2.0, 0.25  # values of p. Below the second, no minimiser has d = 0
 _LEAST_BASE = 1e-2  # a step may shrink d**p this much, as p is only an estimate
-_UNDERFLOW_POWER = 0.4  # of the least number: second derivatives divide by the square of d
+_UNDERFLOW_POWER = 0.45  # of the least number: second derivatives divide by the square of d
 
 
 class Poles(eqx.Module):

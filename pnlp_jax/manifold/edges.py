@@ -7,13 +7,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..backend import devices
 from ..backend.trees import replace
 from ..continuation.batches import batched
 from ..continuation.branch import Branch, Controls, End
 from ..continuation.follow import advance
 from ..continuation.fritz_john import System, watch_slopes
+from ..model import width as widths
 
 _MAX_TRIES = 500  # steps, taken or refused, on one edge
+_WIDEST_WAVE = 2048  # edges, as in a map of two parameters with a million nodes
 _SPARSE_LANES = 16  # they run in turn, so an idle one costs as much as any other
 
 
@@ -32,7 +35,10 @@ def _advance(shared: tuple[System, Controls], branch: Branch) -> tuple[Branch, R
 
 
 def lanes_for(system: System) -> int:
-    """As many lanes as the cache holds, but few enough for the narrow start of a front."""
+    """As many lanes as the cache holds, but few enough for the narrow start of a front. Other
+    devices pay for each call and hardly for idle lanes, so they take a whole wave at once."""
+    if not devices.is_cpu():
+        return max(widths.lanes_for(system.model, _WIDEST_WAVE), 2)
     if system.model.is_sparse:
         return _SPARSE_LANES
     size = system.sizes.n + system.sizes.m + 3

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.control import map_in_lanes
-from ..backend.fusion import stored
 from ..backend.trees import take
 from ..linalg.matrices import Matrix, diagonal, gather
 from ..linalg.system import SaddlePointSystem
@@ -51,7 +50,7 @@ class Rows(eqx.Module):
         def blend(first: Array, last: Array) -> Array:
             return jnp.where((share >= 1) | (first == last), last, first + share * (last - first))
 
-        own = stored(jax.tree.map(blend, self._own_at(start), self._own_at(end)))
+        own = jax.tree.map(blend, self._own_at(start), self._own_at(end))
         return Instance(self.shared, own, end.shape).with_bounds()
 
     def degrees(self) -> list[Degree]:
@@ -99,7 +98,7 @@ def in_lanes_at(rows: Array, index: Array) -> Array:
     """The rows at these indices, as lanes."""
     if not index.ndim:
         return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False)
-    return stored(jnp.moveaxis(stored(gather(rows, index)), 0, -1))
+    return jnp.moveaxis(gather(rows, index), 0, -1)
 
 
 class _Raw(Model):

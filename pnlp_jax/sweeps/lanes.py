@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.fusion import stored
 from ..backend.trees import select, zeros_like_result
 
 Results = TypeVar("Results")
@@ -58,11 +57,9 @@ def run_lanes(
         enters = ~loop.busy & is_ready
         # Lanes without work copy the first, so that they call the functions within the bounds.
         is_first = loop.taken == 0
-        row, enters = stored(
-            (jnp.where(enters, row, jnp.where(is_first, queue[0], loop.row)), enters)
-        )
+        row = jnp.where(enters, row, jnp.where(is_first, queue[0], loop.row))
         state = (
-            stored(select(enters | is_first, begin(loop.results, row), loop.state))
+            select(enters | is_first, begin(loop.results, row), loop.state)
             if lanes
             else jax.lax.cond(enters, lambda: begin(loop.results, row), lambda: loop.state)
         )

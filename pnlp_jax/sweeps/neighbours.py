@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.fusion import stored
 from ..linalg.matrices import gather
 from ..model.rows import in_lanes_at
 
@@ -110,10 +109,10 @@ class Neighbours(NamedTuple):
     def nearest(self, turn: Array, stages: Array, solved: int, otherwise: Array) -> Array:
         """For each lane, the nearest candidate whose stage is `solved`, or else `otherwise`."""
         turns = in_lanes_at(self.candidates, turn)
-        found = stored(gather(self.places, turns))
+        found = gather(self.places, turns)
         own = in_lanes_at(self.places, turn)
         distances = sum((found[..., axis] - place) ** 2 for axis, place in enumerate(own))
-        distances = stored(jnp.where(gather(stages, turns) == solved, distances, jnp.inf))
-        least = stored(jnp.min(distances, axis=0))
+        distances = jnp.where(gather(stages, turns) == solved, distances, jnp.inf)
+        least = jnp.min(distances, axis=0)
         nearest = jnp.max(jnp.where(distances == least, turns, -1), axis=0)
         return jnp.where(least < jnp.inf, nearest, otherwise)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.fusion import stored
 from ..backend.trees import joined, replace
 from ..model.rows import in_lanes_at
 
@@ -35,7 +34,7 @@ class PackedRows(eqx.Module, Generic[T]):
         return self.rows[:, 0]
 
     def repeated(self, count: int) -> "PackedRows[T]":
-        rows = jnp.broadcast_to(stored(self.rows), (count, self.rows.shape[1]))
+        rows = jnp.broadcast_to(self.rows, (count, self.rows.shape[1]))
         return replace(self, rows=rows)
 
     def whole(self) -> T:
@@ -54,8 +53,7 @@ class PackedRows(eqx.Module, Generic[T]):
         pairs = zip(jax.tree.leaves(records), self.leaves, strict=True)
         block = joined([a.reshape(b.size, *index.shape).astype(self.rows.dtype) for a, b in pairs])
         index = jnp.where(chosen, index, len(self.rows))
-        block, index = stored((stored(block).T, index))
-        return replace(self, rows=self.rows.at[index].set(block, mode="drop"))
+        return replace(self, rows=self.rows.at[index].set(block.T, mode="drop"))
 
     def _unpacked(self, columns: Array) -> T:
         leaves, start = [], 0

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..backend.devices import Devices, checked_devices, default_device, split_over
+from ..backend.devices import Devices, checked_devices, default_device, planned_for, split_over
 from ..backend.kernel import kernel
 from ..backend.modes import repeated
 from ..backend.progress import heeding_progress, progress_bar
@@ -128,30 +128,36 @@ def sweep(
         raise ValueError(f"`chunk_size` must be a whole number, but it is {chunk_size!r}.")
     if not isinstance(neighbours, bool | np.bool_):
         raise TypeError(f"`neighbours` must be True or False, but it is {neighbours!r}.")
-    model, guess, flat_alphas = prepare_with_guess(problem, u0, alphas, smoothing, batched=True)
-    count, chunk_size = len(flat_alphas), int(chunk_size)
-    if count == 0:
-        raise ValueError("`alphas` has no rows. Give at least one parameter value.")
-    limits = Limits.of(model.dtype, tol, max_steps)
     used = checked_devices(devices)
-    if devices is None:
-        used = used[: math.ceil(count / _FEWEST_PER_DEVICE)]
-    batch = _Batch(
-        flat_alphas, None if guesses is None else flat_guesses(model, guesses, flat_alphas)
-    )
-    if devices is not None and len(used) == 1 and is_outermost():
-        model, guess, batch = jax.device_put((model, guess, batch), used[0])
-    rows = Rows.of(model, flat_alphas)
-    related = bool(neighbours) and guesses is None and not _needs_no_neighbours(rows)
-    chunk_size = min(chunk_size, rows_that_fit(rows, related))
-    shared, options = _Shared(model, guess, limits), _Options(related, chunk_size, used)
-    if count <= chunk_size * len(used):
+    with planned_for(next((d for d in used if d.process_index == jax.process_index()), None)):
+        model, guess, flat_alphas = prepare_with_guess(problem, u0, alphas, smoothing, batched=True)
+        if len(flat_alphas) == 0:
+            raise ValueError("`alphas` has no rows. Give at least one parameter value.")
+        own = None if guesses is None else flat_guesses(model, guesses, flat_alphas)
+        batch = _Batch(flat_alphas, own)
+        if devices is None:
+            used = used[: math.ceil(len(flat_alphas) / _FEWEST_PER_DEVICE)]
+        elif len(used) == 1 and is_outermost():
+            model, guess, batch = jax.device_put((model, guess, batch), used[0])
+        rows = Rows.of(model, flat_alphas)
+        related = bool(neighbours) and guesses is None and not _needs_no_neighbours(rows)
+        options = _Options(related, min(int(chunk_size), rows_that_fit(rows, related)), used)
+        shared = _Shared(model, guess, Limits.of(model.dtype, tol, max_steps))
+        return _solve_all(shared, batch, options, progress)
+
+
+def _solve_all(
+    shared: _Shared, batch: _Batch, options: _Options, progress: bool | None
+) -> Solution:
+    model, guess, limits = shared
+    if len(batch.alphas) <= options.chunk_size * len(options.devices):
         found = _solve_slab(shared, batch, options)
     elif is_traced((shared, batch)) or not is_outermost():
         found = with_whole_alpha(model, _scan_slabs(shared, batch, options=options))
     else:
         found = with_whole_alpha(model, _loop_slabs(shared, batch, options, progress))
-    return settled(model, guess if guesses is None else batch.guesses, batch.alphas, found, limits)
+    guess = guess if batch.guesses is None else batch.guesses
+    return settled(model, guess, batch.alphas, found, limits)
 
 
 def _needs_no_neighbours(rows: Rows) -> bool:

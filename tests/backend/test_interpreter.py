@@ -328,7 +328,7 @@ def looping(draw):
 
 
 def passing_through(x):
-    hints = fusion.stored(x), fusion.computed_once(x, x), fusion.keeping_loop_apart(x.any())
+    hints = fusion.stored(x), fusion.computed_once(x, x)
     plain = lax.stop_gradient(x), lax.optimization_barrier(x), jnp.copy(x), jax.nn.relu(x)
     return hints, plain, jax.checkpoint(jnp.negative)(x), jnp.diagonal(jnp.outer(x, x))
 

@@ -178,3 +178,39 @@ def test_a_sweep_longer_than_a_chunk_keeps_the_order_of_its_rows(disc):
     lengths = np.maximum(np.linalg.norm(targets, axis=1, keepdims=True), 1)
     np.testing.assert_allclose(solution.u, targets / lengths, atol=1e-9)
     np.testing.assert_array_equal(solution.alpha, targets)
+
+
+def twin_plants(u, a):
+    """Each of 20 sites has two plants at one price, so only their sum is determined."""
+    return jnp.sum(u["plants"]) + jnp.sum(jnp.cosh(u["served"] - a))
+
+
+TWINS = pn.Problem(
+    twin_plants,
+    h=lambda u, a: u["plants"].sum(axis=0) - u["served"],
+    lower={"plants": 0.0, "served": None},
+)
+IDLE = {"plants": np.ones((2, 20)), "served": np.zeros(20)}
+
+
+def test_minimisers_that_are_flat_in_linear_variables_need_no_full_solve():
+    demands = np.random.default_rng(0).uniform(2, 3, (16, 20))
+    found = pn.sweep(TWINS, IDLE, demands)
+    assert found.success.all()
+    assert (found.kind == pn.Kind.SINGULAR).all()
+    np.testing.assert_allclose(found.u["served"], demands - np.arcsinh(1), atol=1e-9)
+    assert np.median(found.steps) <= 4
+
+
+def test_a_flat_direction_with_terms_of_higher_order_is_still_searched():
+    """The warm start is an inflection in `tilt`, beside directions that are truly flat."""
+
+    def cost(u, a):
+        return twin_plants(u, a["demand"]) + a["cubic"] * u["tilt"] ** 3 + u["tilt"] ** 4
+
+    problem = pn.Problem(cost, h=TWINS.h, lower=TWINS.lower | {"tilt": None})
+    alpha = {"demand": np.full(20, 2.5), "cubic": 0.0}
+    level = pn.solve(problem, IDLE | {"tilt": 0.0}, alpha)
+    found = pn.solve(problem, level, alpha | {"cubic": 1.0})
+    assert level.success & found.success
+    np.testing.assert_allclose(found.u["tilt"], -0.75, atol=1e-8)

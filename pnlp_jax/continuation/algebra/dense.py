@@ -5,10 +5,20 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from ...backend.devices import is_cpu
 from ...core.spectral import TANGENT_CURVATURE, count_curvatures
 from ...core.tolerances import Tolerances
 from ..fritz_john import kkt_parts
 from .interface import Algebra, IsLast, Solved
+
+
+def _eliminated(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+    """The LU factors, their pivots, and the right sides after the forward substitution."""
+    if is_cpu():  # which is free if they are factored too. A GPU batches only square matrices
+        lu, pivots, _ = jax.lax.linalg.lu(jnp.hstack([matrix, right]))
+        return lu[:, : len(matrix)], pivots, lu[:, len(matrix) :]
+    lu, pivots, order = jax.lax.linalg.lu(matrix)
+    return lu, pivots, solve_triangular(lu, right[order], lower=True, unit_diagonal=True)
 
 
 class DenseAlgebra(Algebra):
@@ -22,9 +32,8 @@ class DenseAlgebra(Algebra):
             solution = jnp.linalg.lstsq(jnp.where(finite, matrix, 0.0), right, rcond=1e-13)[0]
             solution = jnp.where(finite, solution, jnp.nan)
             return Solved(solution[:, 0], solution[:, 1:], jnp.zeros(()), jnp.zeros(()))
-        # Factoring the right sides along with the matrix does the forward substitution for free.
-        lu, pivots, _ = jax.lax.linalg.lu(jnp.hstack([matrix, right]))
-        solution = solve_triangular(lu[:, : len(matrix)], lu[:, len(matrix) :])
+        lu, pivots, forward = _eliminated(matrix, right)
+        solution = solve_triangular(lu, forward)
         flips = jnp.sum(pivots != jnp.arange(pivots.size)) + jnp.sum(jnp.diag(lu) < 0)
         log_determinant = jnp.sum(jnp.log(jnp.abs(jnp.diag(lu)))) + jnp.sum(jnp.log(rows))
         log_volume = log_determinant + jnp.log(jnp.linalg.norm(solution[:, -1]))
