@@ -20,7 +20,9 @@ from .curves.curve import Curve
 from .curves.diagram import Diagram
 from .curves.embeddings import modified_embedding, standard_embedding
 from .curves.explore import explore
+from .curves.follow import follow
 from .curves.homotopy import Homotopy, homotopy
+from .curves.path import Path
 from .curves.perturb import perturb
 from .curves.sensitivity import locate_singular
 from .curves.situations import NoJump
@@ -64,6 +66,7 @@ __all__ = [
     "Minimax",
     "NoJump",
     "ParetoFront",
+    "Path",
     "Points",
     "Problem",
     "Singularity",
@@ -79,6 +82,7 @@ __all__ = [
     "explain",
     "explore",
     "fit_warm_start",
+    "follow",
     "homotopy",
     "load",
     "locate_singular",

@@ -81,6 +81,12 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) 
     return jax.tree.unflatten(jax.tree.structure(carry), leaves)
 
 
+def once_if(flag: Array, body: Callable[[T], T], carry: T) -> T:
+    """A branch that `vmap` takes only if some lane needs it. It would always run a `cond`."""
+    done = jnp.array(False)
+    return while_loop(lambda both: both[0], lambda both: (done, body(both[1])), (flag, carry))[1]
+
+
 def until_none_waits(serve: Callable[[T, Array], tuple[T, Array]], results: T, waiting: Array) -> T:
     """Repeat ``serve(results, waiting)``, which must clear at least one flag each time."""
 

@@ -98,3 +98,26 @@ def map_lanes(
     used = max(k for k in range(1, len(devices) + 1) if count % k == 0)
     on_one = jax.vmap(function, (None, 0)) if together else in_turn
     return split_over(devices[:used], on_one, shared, lanes)
+
+
+def map_groups(
+    function: Callable[[Any, Any], Any], shared: Any, rows: Any, width: int | None
+) -> Any:
+    """``function(shared, row)`` for any number of rows, on all local devices. Each takes up to
+    `width` rows together under `vmap`, or all of its own."""
+    count = len(jax.tree.leaves(rows)[0])
+    devices = local_devices()[: max(count, 1)]
+    each = -(-count // len(devices))
+    groups = -(-each // (width or each or 1))
+    width = -(-each // (groups or 1))
+
+    def on_one(shared: Any, rows: Any) -> Any:
+        if width == 1:
+            return jax.lax.map(lambda row: function(shared, row), rows)
+        grouped = jax.tree.map(lambda leaf: leaf.reshape(groups, width, *leaf.shape[1:]), rows)
+        found = jax.lax.map(lambda group: jax.vmap(function, (None, 0))(shared, group), grouped)
+        return jax.tree.map(lambda leaf: leaf.reshape(groups * width, *leaf.shape[2:]), found)
+
+    padded = np.minimum(np.arange(len(devices) * groups * width), count - 1)
+    found = split_over(devices, on_one, shared, jax.tree.map(lambda leaf: leaf[padded], rows))
+    return jax.tree.map(lambda leaf: leaf[:count], found)

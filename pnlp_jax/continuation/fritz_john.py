@@ -209,9 +209,10 @@ def opposite_labels(system: System) -> np.ndarray:
     return np.concatenate([np.arange(m), m + n + np.arange(n), m + np.arange(n)])
 
 
-def sheet_of(held: np.ndarray, rows: int) -> Sheet:
-    lower, upper = np.split(held[..., rows:], 2, axis=-1)
-    return Sheet(held[..., :rows], np.where(lower, -1.0, np.where(upper, 1.0, 0.0)))
+def sheet_of(held: Any, rows: int) -> Sheet:
+    xp = _module_of(held)
+    lower, upper = xp.split(held[..., rows:], 2, axis=-1)
+    return Sheet(held[..., :rows], xp.where(lower, -1.0, xp.where(upper, 1.0, 0.0)))
 
 
 def _inside(system: System, sheet: Sheet, x: Array, alpha: Array) -> Array:

@@ -98,6 +98,23 @@ def with_every_kink(plain: Model, x: Any, alpha: Any) -> Model:
     return known if known.layout.hidden else plain
 
 
+def with_polyhedral_kinks(known: Model, problem: Problem, u0: PyTree, alpha0: Any) -> Model:
+    """The same under any transformation, from the model that has its terms of f lifted."""
+    if not (
+        known.layout.kinks and any(site.is_polyhedral for site in known.program.lifting.others)
+    ):
+        return known
+    plain, x, alpha = prepare(problem, u0, alpha0, dtype=np.dtype(float))
+    lifted = with_polyhedral_lifted(plain)
+    priced = _priced(*jax.lax.stop_gradient((lifted, x, alpha)))
+    own = lifted.program.lifting.own_variables
+    lower, upper = (
+        jnp.concatenate([getattr(lifted, side)[:own], getattr(priced, side)[own:]])
+        for side in ("lower", "upper")
+    )
+    return replace(with_prices(lifted, prices_of(priced)), lower=lower, upper=upper)
+
+
 @kernel
 def _priced(model: Model, x: Array, alpha: Array) -> Model:
     kinks = measured(model, alpha, x, jnp.maximum(jnp.abs(x), 1.0))

@@ -8,8 +8,21 @@ import numpy as np
 from ..core.classification import classify
 from ..core.points import Points, point_fields
 from . import tolerances
+from .definitions import Definition
 from .fritz_john import NEGATIVE, NULL, POSITIVE, Sheet, System, held_labels
 from .queries import Examined
+
+
+class Cusps(Points):
+    """`Points` at which a curve of folds turns back. `locate_singular` takes each of them.
+
+    Attributes:
+        definition: What `locate_singular` needs to find the point again.
+    """
+
+    definition: Definition
+
+    __repr__ = Points.__repr__
 
 
 def touching_labels(system: System, points: Examined) -> np.ndarray:

@@ -148,6 +148,14 @@ def scaled_system(model: Model, x: Any, alpha: Any, width: Any, least: Any = 0.0
     return System(model, scales.lengths, scales.f, scales.c, width, offset, origin=origin)
 
 
+def system_at(model: Model, x: Array, alpha: Array, width: Array, least: Array) -> System:
+    """The same within a kernel."""
+    scales = _scales(model, x, alpha, width, least)
+    return System(
+        model, scales.lengths, scales.f, scales.c, width, 0 * scales.c, origin=scales.origin
+    )
+
+
 def scaled_for_box(system: System, x: np.ndarray, alpha: np.ndarray, box: np.ndarray) -> System:
     """The system itself, unless the lengths at its solution x are far too short for the box.
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..backend.trees import replace, take
 from ..continuation.batches import concatenate, stack
+from ..continuation.definitions import Definition
 from ..continuation.fritz_john import Sheet, held_labels
 from ..continuation.queries import Examined, Query, correct_with_derivatives
 from ..continuation.report import fields_of, no_points
 from ..core.points import Points
 from ..core.status import Status
 from .arcs import Arc, Ending
-from .curve import Branches, Curve, Definition, SingularPoints
+from .curve import Branches, Curve, SingularPoints
 from .tracer import Tracer
 
 
@@ -108,14 +109,11 @@ def _singular_points(tracer: Tracer) -> SingularPoints:
     def column(name: str, dtype: type) -> Any:
         return np.array([getattr(junction, name) for junction in found], dtype)
 
-    scales = (system.lengths, system.f_scale, system.c_scale, system.alpha_scale)
-    per_point: list[Any] = [np.broadcast_to(s, (len(found), *np.shape(s))) for s in scales]
-    definition = Definition(points.w, points.sheet, column("label", int), *per_point)
     return SingularPoints(
         **fields_of(system, points, True),
         type=column("type", int),
         degenerate=column("degenerate", bool),
         delta=column("delta", int),
         mfcq=column("mfcq", bool),
-        definition=definition,
+        definition=Definition.of(system, points.w, points.sheet, column("label", int)),
     )

@@ -12,7 +12,8 @@ from ..backend.strictness import lenient
 from ..backend.trees import refuse_complex, refuse_masked, take
 from ..continuation import tolerances
 from ..continuation.batches import concatenate
-from ..continuation.fritz_john import Sheet, System
+from ..continuation.definitions import Definition
+from ..continuation.fritz_john import System
 from ..continuation.queries import Examined
 from ..continuation.report import distinct, separation, to_points
 from ..core.classification import Kind
@@ -33,28 +34,6 @@ class Slices(NamedTuple):
     is_singular: np.ndarray
     which: np.ndarray  # the index of each point's t
     branch: np.ndarray
-
-
-class Definition(eqx.Module):
-    """The equations of a singular point, from which `locate_singular` finds it again.
-
-    Attributes:
-        w: The variables, the scaled Fritz John multipliers and the parameter, in one vector.
-        sheet: The working set: the constraints that are imposed as equations.
-        label: The index of the gap or multiplier that is zero at the point, or -1 at a fold.
-        lengths: The scale of each variable.
-        f_scale: The scale of f.
-        c_scale: The scale of each row of g and h.
-        alpha_scale: The scale of the parameter.
-    """
-
-    w: Array
-    sheet: Sheet
-    label: Array
-    lengths: Array
-    f_scale: Array
-    c_scale: Array
-    alpha_scale: Array
 
 
 class SingularPoints(Points):

@@ -1,26 +1,29 @@
 """The location of a singular point as a differentiable function of the model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.strictness import lenient
-from ..backend.trees import replace
-from ..continuation import folds, fritz_john, tolerances
-from ..continuation.algebra import algebra
-from ..continuation.corrector import closure
-from ..continuation.fritz_john import System
-from ..core.classification import Kind
+from ..backend.trees import joined, replace, zeros_like_result
+from ..continuation.definitions import BIFURCATION, FOLD, Definition, on_curve, on_cusp
+from ..continuation.fritz_john import held_labels
+from ..continuation.implicit import find, model_like, with_derivatives
+from ..continuation.report import Cusps
+from ..core.classification import Kind, Singularity
 from ..core.points import Solution, point_fields
 from ..core.status import Status
 from ..model.checks import require_float64
-from ..model.compile import prepare
-from ..model.kinks.models import as_in
 from ..model.model import Model
 from ..model.problem import Problem
-from .curve import Definition, SingularPoints
+from .curve import SingularPoints
+
+_NEWTON_STEPS = 80  # where more than two branches cross, the convergence is only linear
 
 
 class Located(Solution):
@@ -40,16 +43,20 @@ class Located(Solution):
 
 
 @lenient
-def locate_singular(problem: Problem, point: SingularPoints | Located) -> Located:
+def locate_singular(problem: Problem, point: SingularPoints | Cusps | Located) -> Located:
     """Find a singular point again on a changed problem, as a differentiable function of it.
 
     Newton's method runs from `point` on the equations that define it. The result's `alpha`,
     `u`, `f` and multipliers can be differentiated with respect to any array in `problem`, and
     the call works under ``jit``. To move a point far, pass each result to the next call.
 
+    A bifurcation stays one under changes that keep its branches crossing, as a symmetry does. Any
+    other change leaves a fold nearby, which is then found instead.
+
     Args:
         problem: The problem that was traced, with the same shapes but perhaps other constants.
-        point: One entry of ``curve.singular``, or an earlier result.
+        point: One entry of ``curve.singular``, ``atlas.cusps`` or ``path.events``, or an earlier
+            result.
 
     Returns:
         A single `Located`, which is a `Solution` with a `type`. Its status is ``STALLED`` if
@@ -70,75 +77,55 @@ def locate_singular(problem: Problem, point: SingularPoints | Located) -> Locate
         Hale's POPAK dissertation (Texas at Austin, 2005), sections 3.3.3.2 and 4.2.5.3.
     """
     require_float64("locate_singular")
-    if not isinstance(point, SingularPoints | Located) or np.ndim(point.f) != 0:
-        raise TypeError("`point` must be one singular point, such as `curve.singular[0]`.")
-    model, _, _ = prepare(problem, point.u, point.alpha, dtype=np.dtype(float))
-    model = as_in(model, point.layout)
-    if not model.layout.fits(point.layout):
-        raise ValueError(
-            "`problem` has other constraints or bounds than the one on which `point` was found."
+    if not isinstance(point, SingularPoints | Cusps | Located) or np.ndim(point.f) != 0:
+        raise TypeError(
+            "`point` must be one singular point, such as `curve.singular[0]` or `atlas.cusps[0]`."
         )
-    return _locate(model, point)
+    return _locate(model_like(problem, point), point)
 
 
 @kernel
-def _locate(model: Model, point: SingularPoints | Located) -> Located:
+def _locate(model: Model, point: SingularPoints | Cusps | Located) -> Located:
     known = jax.lax.stop_gradient(point.definition)
-    sheet, is_fold, labels = known.sheet, known.label < 0, jnp.maximum(known.label, 0)[None]
-    scales = known.lengths, known.f_scale, known.c_scale, known.alpha_scale
-    system = System(model, *scales, jnp.zeros_like(known.c_scale))
-    frozen, walls = jax.lax.stop_gradient(system), jnp.zeros((2, 1))
-    others = closure(frozen, sheet, walls, labels, jnp.zeros((1, known.w.size)), known.w)
-    corrected = folds.locate(frozen, sheet, known.w, others, is_fold)
-    residual = fritz_john.relative_error(frozen, sheet, corrected.local)
-    gaps = fritz_john.watched(frozen, sheet, corrected.w, corrected.local.lin.value.c, walls)
-    held = fritz_john.held_labels(sheet)
-    idle = frozen.watchable(sheet)[: held.size] & ~held
-    found = folds.is_located(frozen, sheet, corrected)
-    feasible = jnp.all(~idle | (gaps[: held.size] > -tolerances.RANK))
-    centre = jnp.where(found, corrected.w, known.w)
-    metric, size = frozen.metric(centre), corrected.last_step.size
-    null = algebra(frozen, sheet, corrected.local).bordered_null_vectors()[1][:-1]
-    null = jnp.where(is_fold, null / jnp.linalg.norm(null), 0.0)
+    equations = on_curve if len(known.alpha_scale) == 1 else on_cusp
+    label = known.label
+    if isinstance(point, SingularPoints):
+        label = jnp.where((label == FOLD) & point.degenerate, BIFURCATION, label)
 
-    def moved(change: Array) -> Array:
-        return system.onto(sheet, centre + system.expand(sheet, change[:size]) * metric)
+    @jax.jit
+    def attempt(label: Array) -> tuple[Array, ...]:
+        return label, *find(model, known, equations, label, _NEWTON_STEPS, rough=True)[:4]
 
-    def errors_at(change: Array) -> Array:
-        return fritz_john.equations(system, sheet, moved(change))
-
-    def equations(change: Array) -> Array:
-        """At a fold the null vector is unknown too (Moore and Spence), and elsewhere it is idle."""
-        turn, w = change[size:], moved(change)
-        errors, slope = jax.jvp(errors_at, (change[:size],), (jnp.append(null + turn, 0.0),))
-        x, *_, alpha = system.split(w)
-        event = fritz_john.watched(system, sheet, w, model.values(x, alpha)[1], walls)[labels[0]]
-        added = jnp.where(is_fold, jnp.append(slope, null @ turn), jnp.append(turn, event))
-        return jnp.append(errors, added)
-
-    def solve_linear(linear: object, right: Array) -> Array:
-        matrix = jax.jacfwd(linear)(jnp.zeros_like(right))  # type: ignore[arg-type]
-        # At a symmetric bifurcation the matrix is singular, but t is still determined.
-        return jnp.linalg.pinv(matrix, rtol=1e-12) @ right
-
-    zero = jnp.zeros(2 * size - 1)
-    w = moved(jax.lax.custom_root(equations, zero, lambda _, root: root, solve_linear))
-    x, y, z, lam0, alpha = system.unscaled(w)
-    forces = jnp.concatenate([jnp.where(sheet.side * s > 0, s * z, 0.0) for s in (-1, 1)])
-    fields = point_fields(model.layout, x, alpha, y, forces, sheet.active, held[y.size :], lam0)
-    status = jnp.where(
-        found, jnp.where(feasible, Status.SUCCESS, Status.INFEASIBLE), Status.STALLED
+    # Where the branches no longer cross, the bifurcation has left a fold.
+    (label, w, is_located, is_feasible, residual), _ = control.while_loop(
+        lambda tried: (tried[1] == 0) | (tried[0][0] == BIFURCATION) & ~tried[0][2],
+        lambda tried: (attempt(jnp.where(tried[1] == 0, label, FOLD)), tried[1] + 1),
+        (zeros_like_result(attempt, label), 0),
     )
-    fields |= {"active": point.active, "kinks": point.kinks}
+    found = replace(known, w=jnp.where(is_located, w, known.w), label=label)
+    w = with_derivatives(model, found, equations, label, rough=True)
+    status = jnp.where(is_feasible, Status.SUCCESS, Status.INFEASIBLE)
+    fields: dict[str, Any] = {"active": point.active, "kinks": point.kinks}
     return Located(
-        **fields,
-        f=model.values(x, alpha)[0],
-        kind=jnp.int32(Kind.SINGULAR),
+        **fields_at(model, found, w) | fields,
         residual=residual,
         linear_index=point.linear_index,
         quadratic_index=point.quadratic_index,
-        status=status,
+        status=jnp.where(is_located, status, Status.STALLED),
         steps=jnp.int32(1),
-        type=point.type,
-        definition=replace(known, w=centre),
+        type=jnp.int32(Singularity.FOLD) if isinstance(point, Cusps) else point.type,
+        definition=found,
     )
+
+
+def fields_at(model: Model, found: Definition, w: Array) -> dict[str, Any]:
+    """Those of a singular point that follow from its w. They may have one batch axis."""
+    x, y, z, lam0, alpha = found.system(model).unscaled(w)
+    sheet, values = found.sheet, jax.vmap(model.values) if w.ndim > 1 else model.values
+    forces = joined([jnp.where(sheet.side * s > 0, s * z, 0.0) for s in (-1, 1)], -1)
+    bounds = held_labels(sheet)[..., y.shape[-1] :]
+    fields = point_fields(model.layout, x, alpha, y, forces, sheet.active, bounds, lam0)
+    return fields | {
+        "f": values(x, alpha)[0],
+        "kind": jnp.full(lam0.shape, Kind.SINGULAR, jnp.int32),
+    }

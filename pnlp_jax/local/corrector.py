@@ -76,7 +76,8 @@ def correct(
 
     Without `lengths` from a neighbour, they are read off the point. Slopes are found for the
     verified lanes that `predicts` marks. The method stalls on an inconsistent working set, where
-    second derivatives leave a doubt, and far from a smoothed problem's solution.
+    second derivatives leave a doubt, and far from a smoothed problem's solution. If it `is_patient`,
+    no lane's way depends on the others.
     """
     tolerances = Tolerances.of(nlp.dtype)
     lin = nlp.linearise(point.x, point.y, in_alpha=predicts is not None)
@@ -89,7 +90,7 @@ def correct(
     newton = solve_subproblem(nlp, point, lin, scale, unit, live, is_patient)
     is_far = smoothing.is_step_too_long(nlp, newton.start, lin.value.c, newton.dx, newton.dy, unit)
     is_settled = live & newton.is_convex & ~newton.is_inconsistent & ~newton.is_changing & ~is_far
-    last = _chord_steps(nlp, newton, lin.value, unit, is_settled)
+    last = _chord_steps(nlp, newton, lin.value, unit, is_settled, is_patient)
     end = replace(newton.start, x=active_set.within_bounds(nlp, last.x), y=last.y)
     end = active_set.with_bound_multipliers(end, last.value.gradient)
 
@@ -180,13 +181,18 @@ def _error(
 
 
 def _chord_steps(
-    nlp: Instance, newton: QPStep, value: Evaluation, unit: ResidualScale, live: Array
+    nlp: Instance,
+    newton: QPStep,
+    value: Evaluation,
+    unit: ResidualScale,
+    live: Array,
+    is_patient: bool,
 ) -> _Chord:
     """Newton's steps with the old factor, while they help enough lanes. Returns the last."""
     rounding = Tolerances.of(nlp.dtype).rounding
 
     def step(carry: tuple[_Chord, Array, Array]) -> tuple[_Chord, Array, Array]:
-        last, goes_on, count = carry
+        last, was_wanted, count = carry
         x, y = last.x + last.dx, last.y + last.dy
         inside = active_set.within_bounds(nlp, x)
         value = nlp.evaluate(inside, y)
@@ -197,13 +203,14 @@ def _chord_steps(
         dx, dy = (jnp.where(outside, 0.0, part) for part in change)
         error, before = (error_in_x(d, unit) for d in (dx, last.dx))
         is_left = (error > rounding) | (largest(dy / (jnp.abs(y) + unit.y)) > rounding)
-        goes_on &= is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
+        goes_on = was_wanted & is_left & (error <= jnp.maximum(_CONTRACTION * before, rounding))
         value = replace(value, f=last.value.f) if nlp.is_quadratic else value
-        return _Chord(x, y, value, dx, dy), goes_on, count + 1
+        new = _Chord(x, y, value, dx, dy)
+        return select(was_wanted, new, last) if is_patient else new, goes_on, count + 1
 
     def is_worth_it(carry: tuple[_Chord, Array, Array]) -> Array:
         _, goes_on, count = carry
-        is_wanted = _CHORDS_PER_ROUND * goes_on.sum() > live.sum() * (count > 1)
+        is_wanted = _CHORDS_PER_ROUND * goes_on.sum() > live.sum() * (count > 1) * (not is_patient)
         return is_wanted & (count < _CHORD_STEPS)
 
     first = _Chord(newton.start.x, newton.start.y, value, newton.dx, newton.dy)

@@ -60,10 +60,8 @@ def solve_subproblem(
     live: Array,
     is_patient: bool,
 ) -> QPStep:
-    """Solve on the working set and update that, until it stays the same in most `live` lanes.
-
-    If it `is_patient` it waits for all, so that no lane's way depends on the others.
-    """
+    """Solve on the working set and update that, until it stays the same in most `live` lanes, or
+    in all if it `is_patient`."""
 
     def attempt(loop: _Loop) -> _Loop:
         start, value = loop.start, loop.value

@@ -1,11 +1,13 @@
 """The switches and cusps of an atlas, as it keeps them."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy
 
 from ..continuation import tolerances
-from ..continuation.report import no_points, to_points
+from ..continuation.definitions import FOLD, Definition
+from ..continuation.report import Cusps, fields_of, no_points, to_points
 from ..core.classification import Kind
 from ..core.points import Points
 from .cusps import find_cusps
@@ -17,7 +19,7 @@ from .switches import find_switches
 class Landmarks(eqx.Module):
     switches: Points
     facets: np.ndarray  # rows of d indices into the switches
-    cusps: Points
+    cusps: Points  # `Cusps`, but for those of release 0.1
 
 
 def find_landmarks(
@@ -39,4 +41,6 @@ def find_landmarks(
         first = np.unique(pairs, axis=0, return_index=True)[1]
         w, sheet = index.w[pairs[first, 0]], layers.sheet(simplices[first])
         cusps, lost = find_cusps(system, w, sheet, index.box, keep)
-    return Landmarks(to_points(system, switches), facets, to_points(system, cusps, True)), lost
+    definition = Definition.of(system, cusps.w, cusps.sheet, np.full(len(cusps.w), FOLD))
+    defined = jax.device_put(Cusps(**fields_of(system, cusps, True), definition=definition))
+    return Landmarks(to_points(system, switches), facets, defined), lost

@@ -15,10 +15,11 @@ from ..backend.trees import is_traced, refuse_masked, take
 from ..continuation import tolerances
 from ..continuation.fritz_john import System
 from ..continuation.queries import Examined
-from ..continuation.report import distinct, to_points
+from ..continuation.report import Cusps, distinct, to_points
 from ..core.classification import Kind
 from ..core.points import Points, Solution, tally
 from ..core.status import Status
+from ..fileformat.codec import Detached
 from ..local.sensitivity import present, without_derivatives
 from ..model.checks import refuse_pytrees
 from ..model.layout import LATER
@@ -182,8 +183,14 @@ class Atlas(eqx.Module):
 
     @property
     def cusps(self) -> Points:
-        """The `Points` at which a curve of folds turns back. Empty unless d is 2."""
-        return (self._landmarks or self._find_landmarks()[0]).cusps
+        """The `Points` at which a curve of folds turns back. Empty unless d is 2.
+
+        `locate_singular` finds each again on a changed problem, and differentiates it.
+        """
+        marks, is_loaded = self._landmarks, isinstance(self._system.model.program, Detached)
+        if marks is None or (marks.cusps and not isinstance(marks.cusps, Cusps) and not is_loaded):
+            marks = self._find_landmarks()[0]
+        return marks.cusps
 
     @lenient
     def _find_landmarks(self) -> tuple[Landmarks, np.ndarray]:

@@ -39,16 +39,23 @@ def jump(system: System, origins: list[JumpOrigin]) -> Any:
 
 @batched
 def _jump(system: System, origin: JumpOrigin) -> Outcome:
-    model = _Signed(**vars(as_given(system.model)), sense=origin.sense)
-    x, _, _, _, alpha = system.split(origin.w)
-    direction = descent_direction(system, origin)
-    distance = _distance(system, model, origin, direction)
+    (start, reach), alpha = departure(system, origin), system.split(origin.w).alpha
+    limits = Limits(Tolerances.of(start.dtype).residual, _MAX_STEPS, 0, reach)
+    return minimise(Instance.of(_signed(system, origin), alpha), start, limits)
+
+
+def _signed(system: System, origin: JumpOrigin) -> Model:
+    return _Signed(**vars(as_given(system.model)), sense=origin.sense)
+
+
+def departure(system: System, origin: JumpOrigin) -> tuple[Array, Array]:
+    """Where the descent starts, and its first radius."""
+    x, direction = system.split(origin.w).x, descent_direction(system, origin)
+    distance = _distance(system, _signed(system, origin), origin, direction)
     restart = origin.situation == Situation.RESTART
-    start = jnp.where(restart, x, x + distance * direction)
     # A small first barrier parameter keeps the point from being carried back over its origin.
     reach = jnp.where(restart, 1.0, jnp.minimum(distance, 0.1))
-    tolerance = Tolerances.of(x.dtype).residual
-    return minimise(Instance.of(model, alpha), start, Limits(tolerance, _MAX_STEPS, 0, reach))
+    return jnp.where(restart, x, x + distance * direction), reach
 
 
 def _distance(system: System, model: Model, origin: JumpOrigin, direction: Array) -> Array:

@@ -15,6 +15,7 @@ from ..applications.pareto import ParetoFront
 from ..backend.trees import is_numeric
 from ..bilevel.solve import BilevelSolution
 from ..continuation.fritz_john import Sizes, System
+from ..continuation.report import Cusps
 from ..core.points import Points, Solution
 from ..curves.curve import Curve, SingularPoints
 from ..curves.diagram import Diagram
@@ -134,13 +135,19 @@ def _system(system: System) -> None:
         _fields(system, "origin", system.sizes.n)
 
 
-def _singular_points(points: SingularPoints) -> None:
+def _defined(points: Any) -> None:
     batch, layout = np.shape(points.f), points.layout
     sizes = Sizes(layout.variables, layout.constraints, layout.alpha.size)
-    _fields(points, "type degenerate delta mfcq", *batch)
     _fields(points.definition, "label", *batch)
     _scales(points.definition, sizes, *batch)
     _on_sheets(points.definition, sizes, *batch)
+    if points.definition.origin is not None:
+        _fields(points.definition, "origin", *batch, sizes.n)
+
+
+def _singular_points(points: SingularPoints) -> None:
+    _fields(points, "type degenerate delta mfcq", *np.shape(points.f))
+    _defined(points)
 
 
 def _curve(curve: Curve) -> None:
@@ -252,6 +259,7 @@ _RULES: dict[type, Callable[[Any], None]] = {
     Points: _points,
     Solution: lambda solution: _fields(solution, "status steps", *np.shape(solution.f)),
     SingularPoints: _singular_points,
+    Cusps: _defined,
     System: _system,
     Curve: _curve,
     Diagram: _diagram,

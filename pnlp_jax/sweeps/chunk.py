@@ -30,7 +30,8 @@ _RETRIED_SHARE = 16  # the first rows, one in so many, had only distant neighbou
 def solve_chunk(
     rows: Rows, guess: Array | Iterate, wanted: ArrayLike, limits: Limits, *, related: bool
 ) -> Outcome:
-    """An outcome for each row, with the rows first. Those after the first `wanted` are padding.
+    """An outcome for each row, with the rows first. `wanted` is a mask, or else says how many
+    come before the padding.
 
     `related` rows have one guess, and start from each other's solutions. Else each has its own.
     Outside `jit`, a method is compiled only once a row needs it.
@@ -94,7 +95,8 @@ def _begin(
         results = PackedRows.of(jax.vmap(first_result)(turn, guess), x0.dtype)
     else:
         results = PackedRows.of(take(first_result(turn[0], guess), None), x0.dtype).repeated(count)
-    stage = jnp.where(order < wanted, Stage.WAITING, Stage.FAILED).astype(jnp.int32)
+    is_wanted = jnp.asarray(wanted)[order] if jnp.ndim(wanted) else order < wanted
+    stage = jnp.where(is_wanted, Stage.WAITING, Stage.FAILED).astype(jnp.int32)
     progress = PackedRows.of(RowProgress(stage, turn, 0 * turn), jnp.int32)
     zero = jnp.int32(0)
     state = ChunkState(

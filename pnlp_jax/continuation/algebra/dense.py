@@ -51,5 +51,15 @@ class DenseAlgebra(Algebra):
         left, _, right = jnp.linalg.svd(jnp.where(jnp.isfinite(balanced), balanced, 0.0))
         return left[:, -1], right[-1]
 
-    def _solve_both_ways(self, matrix: Array, rows: Array, right: Array) -> tuple[Array, Array]:
-        return jnp.linalg.solve(matrix.T, right), jnp.linalg.solve(matrix, right)
+    def solve_square(
+        self,
+        matrix: Array,
+        rows: Array,
+        right: Array,
+        transposed: bool,
+        may_be_singular: bool = False,
+    ) -> Array:
+        if not may_be_singular:
+            return jnp.linalg.solve(matrix.T if transposed else matrix, right)
+        inverse = jnp.linalg.pinv(matrix / rows[:, None], rtol=1e-12) / rows
+        return right @ inverse if transposed else inverse @ right

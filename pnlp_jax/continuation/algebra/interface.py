@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtyping import Array
 from ...linalg.matrices import Matrix, block, column_range, entrywise
 from ..fritz_john import Local, Sheet, System
 
-_SMALL_ROW = 1e-4  # a smaller row shows a loss of rank, and is not scaled up any further
+SMALL_ROW = 1e-4  # a smaller row shows a loss of rank, and is not scaled up any further
 
 IsLast = Callable[[Array], Array]
 
@@ -24,6 +25,13 @@ class Solved(NamedTuple):
     # The logarithm of a volume that is smooth along a branch, and vanishes at bifurcations but
     # not at folds.
     log_volume: Array
+
+
+class Border(NamedTuple):
+    """A column and a row with which the square part of the matrix is regular, even at a fold."""
+
+    column: Array
+    row: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,8 +60,15 @@ class Algebra(abc.ABC):
         rows are divided by their sizes."""
 
     @abc.abstractmethod
-    def _solve_both_ways(self, matrix: Matrix, rows: Array, right: Array) -> tuple[Array, Array]:
-        """With the transpose, and with the matrix itself."""
+    def solve_square(
+        self,
+        matrix: Matrix,
+        rows: Array,
+        right: Array,
+        transposed: bool,
+        may_be_singular: bool = False,
+    ) -> Array:
+        """For a matrix that begins with the system's; `rows` are the sizes of its rows."""
 
     @property
     def load(self) -> Array:
@@ -63,16 +78,25 @@ class Algebra(abc.ABC):
         counts = jnp.pad(self.sheet.active, (n, 1), constant_values=True)
         return jnp.where(counts, load / np.linalg.norm(load), 0.0)
 
+    @functools.cached_property
+    def _row_sizes(self) -> Array:
+        matrix = self.local.matrix
+        squares = entrywise(jnp.square, matrix) @ jnp.ones(matrix.shape[1])
+        return jnp.maximum(jnp.sqrt(squares), SMALL_ROW)
+
+    def border(self) -> Border:
+        square = column_range(self.local.matrix, 0, self.local.errors.size)
+        left, right = self._softest_mode(square, self._row_sizes)
+        return Border(left * self._row_sizes, right)
+
+    def bordered(self, border: Border) -> Matrix:
+        square = column_range(self.local.matrix, 0, self.local.errors.size)
+        return block([[square, border.column[:, None]], [jnp.append(border.row, 0.0)[None]]])
+
     def bordered_null_vectors(self) -> tuple[Array, Array]:
         """The left and the right solution of the bordered system of `folds`, with gamma last."""
-        matrix = self.local.matrix
-        size = matrix.shape[0]
-        squares = entrywise(jnp.square, matrix) @ jnp.ones(matrix.shape[1])
-        rows = jnp.maximum(jnp.sqrt(squares), _SMALL_ROW)
-        square = column_range(matrix, 0, size)
-        left, right = self._softest_mode(square, rows)
-        bordered = block([[square, (left * rows)[:, None]], [jnp.append(right, 0.0)[None]]])
-        last = jnp.zeros(size + 1).at[-1].set(-1.0)
-        left, right = self._solve_both_ways(bordered, jnp.append(rows, 1.0), last)
+        bordered, rows = self.bordered(self.border()), jnp.append(self._row_sizes, 1.0)
+        last = jnp.zeros_like(rows).at[-1].set(-1.0)
+        left, right = (self.solve_square(bordered, rows, last, flag) for flag in (True, False))
         # On a fine mesh gamma is tiny. This leaves it the product of the two solutions' errors.
         return left, right.at[-1].add(left @ (bordered @ right - last))

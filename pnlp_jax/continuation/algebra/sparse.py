@@ -70,10 +70,18 @@ class SparseAlgebra(Algebra):
 
         return jax.lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, (self.load, self.load))
 
-    def _solve_both_ways(self, matrix: Sparse, rows: Array, right: Array) -> tuple[Array, Array]:
+    def solve_square(
+        self,
+        matrix: Sparse,
+        rows: Array,
+        right: Array,
+        transposed: bool,
+        may_be_singular: bool = False,
+    ) -> Array:
         bordered = self._bordered(matrix, rows)
-        left = bordered.solve(right, _ACCURACY, transposed=True)[0] / rows
-        return left, bordered.solve(right / rows, _ACCURACY)[0]
+        if transposed:
+            return bordered.solve(right, _ACCURACY, transposed=True)[0] / rows
+        return bordered.solve(right / rows, _ACCURACY)[0]
 
     @property
     def _sign(self) -> Array:
