@@ -2,13 +2,15 @@
 
 Usage: python -m experiments.benchmarks.path_speed [--paths 1000] [--values 41]
 
-The load rises and falls again. `trace` gets the minimisers that are connected to the start, which
-end at the first fold. IPOPT starts each value from the last, and finds each change of active set or
+The load rises and falls again. `trace` runs with its defaults, and with `keep="minima"`, which ends
+at the first fold. IPOPT starts each value from the last, and finds each change of active set or
 jump by bisection, to 1e-9. Both are timed on a few of the paths.
 """
 
 import argparse
 import itertools
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import jax
@@ -61,31 +63,32 @@ def main() -> None:
     def follow() -> pn.Path:
         return jax.block_until_ready(jax.vmap(lambda rest: pn.follow(arch(rest), rest, loads))(shapes))
 
-    def trace() -> list[pn.Curve]:
-        return [pn.trace(arch(rest), rest, 0.0, (0.0, MOST_LOAD), keep="minima") for rest in few]
+    def trace(keep: str) -> list[pn.Curve]:
+        return [pn.trace(arch(rest), rest, 0.0, (0.0, MOST_LOAD), keep=keep) for rest in few]
 
     first = timed(follow)[1]
     paths, ours = timed(follow, 2)
-    trace_first = timed(trace)[1]
-    curves, tracing = timed(trace, 2)
+    traces = {keep: timed(partial(trace, keep), 2) for keep in ("critical", "minima")}
     u, alpha = ca.SX.sym("u", NODES), ca.SX.sym("alpha", 1 + NODES)
     none, bounds = ca.SX(0, 1), np.full((2, NODES), [[FLOOR], [np.inf]])
     twin = peers.Twin(u, alpha, energy(u, alpha[0], alpha[1:], ca), none, none, *bounds)
     ipopt = peers.ipopt(twin, warm=True)
     bisected, bisecting = timed(lambda: [by_ipopt(twin, ipopt, rest, loads) for rest in few])
 
-    snaps = np.array([curve.singular.alpha[-1] for curve in curves])
+    snaps = np.array([curve.singular.alpha[-1] for curve in traces["minima"][0]])
     ours /= len(shapes)
-    print_header("Method", "Each path, ms", "Times `follow`'s", "Events", "Snap load off by", "First call, s")
-    for name, seconds, events, loads_found, wait in (
-        ("`follow`", ours, paths.count[: len(few)], paths.events.alpha[: len(few), 0], first),
-        ("`trace`", tracing / len(few), [len(c.singular) for c in curves], None, trace_first),
-        ("IPOPT", bisecting / len(few), [*map(len, bisected)], [e[0] for e in bisected], None),
-    ):
-        error = "" if loads_found is None else f"{np.abs(np.array(loads_found) - snaps).max():.0e}"
+
+    def report(name: str, seconds: float, events: Any, snapped: Any = None) -> None:
+        error = "" if snapped is None else f"{np.abs(np.array(snapped) - snaps).max():.0e}"
         times = figures(1e3 * seconds, 2), figures(seconds / ours, 2)
-        print_row([name, *times, f"{np.mean(np.array(events)):.1f}", error, f"{wait:.0f}" if wait else ""])
-    print(f"\n{int(paths.success.sum()):,} of the {len(shapes):,} paths succeeded.")
+        print_row([name, *times, f"{np.mean(np.array(events)):.1f}", error])
+
+    print_header("Method", "Each path, ms", "Times `follow`'s", "Events", "Snap load off by")
+    report("`follow`", ours, paths.count[: len(few)], paths.events.alpha[: len(few), 0])
+    for keep, (curves, seconds) in traces.items():
+        report(f'`trace`, `keep="{keep}"`', seconds / len(few), [len(c.singular) for c in curves])
+    report("IPOPT", bisecting / len(few), [*map(len, bisected)], [e[0] for e in bisected])
+    print(f"\n{int(paths.success.sum()):,} of the {len(shapes):,} paths succeeded, and the first call took {first:.0f} s.")
 
 
 if __name__ == "__main__":

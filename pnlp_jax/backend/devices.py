@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from . import cgroups
+from .trees import take
 
 Devices = tuple[Any, ...]
 
@@ -95,29 +96,14 @@ def map_lanes(
         return jax.lax.map(lambda lane: function(shared, lane), lanes)
 
     count, devices = len(jax.tree.leaves(lanes)[0]), local_devices()
-    used = max(k for k in range(1, len(devices) + 1) if count % k == 0)
+    used = max(k for k in range(1, len(devices) + 1) if count % k == 0 and k <= max(count, 1))
     on_one = jax.vmap(function, (None, 0)) if together else in_turn
     return split_over(devices[:used], on_one, shared, lanes)
 
 
-def map_groups(
-    function: Callable[[Any, Any], Any], shared: Any, rows: Any, width: int | None
-) -> Any:
-    """``function(shared, row)`` for any number of rows, on all local devices. Each takes up to
-    `width` rows together under `vmap`, or all of its own."""
+def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, *, together: bool) -> Any:
+    """`map_lanes` on all local devices, for any number of rows."""
     count = len(jax.tree.leaves(rows)[0])
-    devices = local_devices()[: max(count, 1)]
-    each = -(-count // len(devices))
-    groups = -(-each // (width or each or 1))
-    width = -(-each // (groups or 1))
-
-    def on_one(shared: Any, rows: Any) -> Any:
-        if width == 1:
-            return jax.lax.map(lambda row: function(shared, row), rows)
-        grouped = jax.tree.map(lambda leaf: leaf.reshape(groups, width, *leaf.shape[1:]), rows)
-        found = jax.lax.map(lambda group: jax.vmap(function, (None, 0))(shared, group), grouped)
-        return jax.tree.map(lambda leaf: leaf.reshape(groups * width, *leaf.shape[2:]), found)
-
-    padded = np.minimum(np.arange(len(devices) * groups * width), count - 1)
-    found = split_over(devices, on_one, shared, jax.tree.map(lambda leaf: leaf[padded], rows))
-    return jax.tree.map(lambda leaf: leaf[:count], found)
+    padded = np.minimum(np.arange(count + -count % len(local_devices()[: count or 1])), count - 1)
+    found = map_lanes(function, shared, take(rows, padded), together=together)
+    return take(found, slice(count))

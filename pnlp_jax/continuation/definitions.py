@@ -153,36 +153,53 @@ class Site:
             times = lambda weights: pull_back(weights)[0]  # noqa: E731
         return jax.lax.custom_linear_solve(times, right, solver(transposed), solver(not transposed))
 
-    @functools.cached_property
-    def null_vectors(self) -> NullVectors:
-        """From the bordered system of `folds`."""
-        (column, row), size, d = self._border, len(self._border.row), self.system.sizes.d
-        matrix = self.matrices.bordered(self._border)
+    def _bordered(self, right: Array, transposed: bool = False) -> Array:
+        """The leading part of a solution of the bordered system of `folds`."""
+        (column, row), d = self._border, self.system.sizes.d
 
         def times(vector: Array) -> Array:
             change = self.rate(jnp.pad(vector[:-1], (0, d))) + column * vector[-1]
             return jnp.append(change, row @ vector[:-1])
 
-        last = jnp.zeros(size + 1).at[-1].set(1.0)
-        left, right = (self.solve(times, matrix, last, flipped)[:-1] for flipped in (True, False))
-        return NullVectors(left, jnp.pad(right, (0, d)))
+        return self.solve(times, self.matrices.bordered(self._border), right, transposed)[:-1]
+
+    @functools.cached_property
+    def null_vectors(self) -> NullVectors:
+        last = jnp.zeros(len(self._border.row) + 1).at[-1].set(1.0)
+        right = jnp.pad(self._bordered(last), (0, self.system.sizes.d))
+        return NullVectors(self._bordered(last, transposed=True), right)
+
+    def following(self, across: Array) -> Array:
+        """A change of the unknowns with this change of alpha, which is a null vector too where
+        branches cross."""
+        by_alpha = self.zero.at[-len(across) - 1 : -1].set(across)
+        own = self._bordered(jnp.append(-self.rate(by_alpha), 0.0))
+        return by_alpha.at[: len(own)].set(own)
+
+    def still(self) -> "Site":
+        """Without derivatives in w."""
+        return Site(self.system, jax.lax.stop_gradient(self.w), self.matrices, self._border)
 
 
 # As many equations as the unfolded system has parameters.
 Conditions = Callable[[Site], Array]
 
 
-def on_event(site: Site, label: Array, across: Array) -> Array:
+def on_event(site: Site, label: Array, across: Array, vectors_at: Site | None = None) -> Array:
     """The two equations of an event. `across` is a change of the scaled alpha that crosses it."""
-    left, right = site.null_vectors
-    by_alpha = site.zero.at[-len(across) - 1 : -1].set(across)
-    is_watched, is_bifurcation = label >= 0, label == BIFURCATION
-    first = jnp.where(is_watched, site.watched()[jnp.maximum(label, 0)], left @ site.rate(right))
-    return jnp.stack([first, jnp.where(is_bifurcation, left @ site.rate(by_alpha), site.w[-1])])
+    (left, right), onward = (vectors_at or site).null_vectors, (vectors_at or site).following(across)
+    at_fold, at_crossing = jax.vmap(site.rate)(jnp.stack([right, onward])) @ left
+    first = jnp.where(label >= 0, site.watched()[jnp.maximum(label, 0)], at_fold)
+    return jnp.stack([first, jnp.where(label == BIFURCATION, at_crossing, site.w[-1])])
 
 
 def on_curve(site: Site, label: Array) -> Array:
     return on_event(site, label, jnp.ones(1))
+
+
+def towards_curve(site: Site, label: Array) -> Array:
+    """The same for Newton's method. The null vectors have no part in the first derivatives."""
+    return on_event(site, label, jnp.ones(1), site.still())
 
 
 def on_cusp(site: Site, _: Any = None) -> Array:

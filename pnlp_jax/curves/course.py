@@ -17,7 +17,7 @@ from ..backend import control
 from ..backend.trees import replace, select, strongly_typed, take
 from ..continuation import tolerances
 from ..continuation.branch import Controls, End, MonitoredBranch, monitored, new_branches
-from ..continuation.definitions import BIFURCATION, FOLD, Definition, on_curve
+from ..continuation.definitions import BIFURCATION, FOLD, Definition, towards_curve
 from ..continuation.follow import advance
 from ..continuation.fritz_john import Sheet, System, held_labels, sheet_of
 from ..continuation.implicit import find
@@ -32,8 +32,8 @@ from ..model.model import Model
 from ..search.jump import departure
 from ..search.situations import JumpOrigin, Situation
 from .route import Guesses, Route, independent_sheet
-from .tracer import TURN
 
+_TURN = 0.3  # radians of a step: twice those of `trace`, whose points are kept
 _NEWTON_STEPS = 20
 _WARM_STEPS = 300  # of the solver, from the end of a branch
 _RESTARTS = 6  # ever further off, as curved rows may leave another part of the feasible set
@@ -86,7 +86,7 @@ def run_course(
     model: Model, x0: Array, ts: Array, max_step: Any, max_points: Any, max_events: int
 ) -> Course:
     """Under `vmap`, a lane costs the others a solve or a location only when it needs one."""
-    runner = _Runner(model, x0, Route.of(ts), Controls(max_step, TURN, True), max_points)
+    runner = _Runner(model, x0, Route.of(ts), Controls(max_step, _TURN, True), max_points)
 
     def one_round(state: _State) -> _State:
         state = control.once_if(state.next == _Next.SOLVE, runner.solve, state)
@@ -249,7 +249,7 @@ class _Runner(NamedTuple):
         label = jnp.where(is_fold, FOLD, BIFURCATION).astype(jnp.int32)
         middle = jnp.where(is_fold, (branch.w + branch.beyond) / 2, branch.w)
         there = replace(state.here, w=middle, sheet=branch.sheet, label=label)
-        found = find(self.model, there, on_curve, label, _NEWTON_STEPS, rough=False)
+        found = find(self.model, there, towards_curve, label, _NEWTON_STEPS, rough=False)
         metric = there.system(self.model).metric(middle)
         bracket = 0.7 * largest((branch.beyond - branch.w) / metric) + tolerances.SAME_POINT
         reach = jnp.where(is_fold, bracket, _REACH * branch.resolution)
@@ -314,14 +314,17 @@ class _Runner(NamedTuple):
         self, state: _State, point: Any, alpha: Array, is_jump: Array, is_at_row: Array
     ) -> _State:
         route, course, row = self.route, state.course, state.row
-        least = jnp.minimum(jnp.abs(self.x0), 1.0)
-        system = system_at(self.model, point.x, alpha, route.width[None], least)
+
+        def with_scales(here: Definition) -> Definition:
+            least = jnp.minimum(jnp.abs(self.x0), 1.0)
+            system = system_at(self.model, point.x, alpha, route.width[None], least)
+            return Definition.of(system, here.w, here.sheet, here.label)
+
+        # If the last branch failed at its start, the scales or the working set may be to blame.
+        is_retry = state.has_minimiser & ((state.flips == 0) | (state.failures > 1))
+        system = control.once_if(~state.has_minimiser | is_retry, with_scales, state.here).system(self.model)
         sheet = Sheet(point.active, point.side)
-        sheet = control.once_if(
-            state.has_minimiser & (state.failures > 0) & (state.flips == 0) | (state.failures == 2),
-            lambda _: independent_sheet(system, point, alpha),
-            sheet,
-        )
+        sheet = control.once_if(is_retry, lambda _: independent_sheet(system, point, alpha), sheet)
         forces = point.y * sheet.active * system.c_scale, point.z * system.lengths, system.f_scale
         size = jnp.linalg.norm(jnp.hstack(forces))
         w = system.join(point.x, *(part / size for part in forces), alpha)

@@ -1,6 +1,7 @@
 """One minimiser along given values of a parameter, as a pure JAX function."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,12 +26,13 @@ from ..continuation.implicit import with_derivatives
 from ..continuation.kinks import with_polyhedral_kinks
 from ..core.classification import Kind
 from ..core.points import Solution
-from ..core.status import Status
+from ..core.status import Status, is_success
 from ..local.active_set import Iterate, Outcome
 from ..local.minimise import MAX_STEPS, Limits
 from ..local.sensitivity import present, without_derivatives
 from ..model.checks import require_float64, require_positive
 from ..model.compile import prepare
+from ..model.instance import Data
 from ..model.kinks.models import is_term_of_f
 from ..model.model import Model
 from ..model.problem import Problem
@@ -39,11 +41,11 @@ from ..sweeps.chunk import solve_chunk
 from ..sweeps.kinks import settled
 from .course import Course, run_course
 from .path import Events, Path
+from .route import Guesses
 from .sensitivity import fields_at
 from .trace import MAX_STEP
 
 _FIRST_RADIUS = 0.03  # of the full solver on a row, which must not leave the guess's basin
-_LANES = 32  # paths that a CPU follows together
 
 
 class _Task(NamedTuple):
@@ -134,41 +136,72 @@ def _checked_values(ts: Any) -> Any:
 
 
 @functools.cache
-def _search_of(max_events: int) -> Any:
-    def as_lanes(count: int, batched: list, task: _Task) -> tuple[Any, Any]:
+def _search_of(max_events: int) -> Callable[[_Task], tuple[Course, Outcome]]:
+    """The course, and its guesses corrected. Under `vmap` all paths' rows make one chunk."""
+
+    def alone(task: _Task) -> tuple[Course, Outcome]:
+        course, guesses = _course(task, max_events=max_events)
+        return course, _corrected(Rows.of(task.solved or task.followed, task.ts[:, None]), guesses)
+
+    def together(count: int, batched: list, task: _Task) -> tuple[Any, Any]:
         own, shared = eqx.partition(task, batched[0])
-        found = _search_many(shared, own, max_events=max_events)
+        course, guesses = _courses(shared, own, max_events=max_events)
+        rows, guesses = _as_rows(shared, own, guesses)
+        found = course, _as_paths(_corrected(rows, guesses), count=count)
         return found, jax.tree.map(lambda _: True, found)
 
-    return batched_by(as_lanes)(lambda task: _search(task, max_events=max_events))
+    return batched_by(together)(alone)
 
 
 @functools.partial(kernel, static=("max_events",))
-def _search_many(shared: _Task, own: _Task, *, max_events: int) -> tuple[Course, Outcome]:
-    def one(shared: _Task, own: _Task) -> tuple[Course, Outcome]:
-        return _search(eqx.combine(shared, own), max_events=max_events)
-
-    width = None if not devices.is_cpu() else 1 if shared.followed.is_sparse else _LANES
-    return devices.map_groups(one, shared, own, width)
-
-
-@functools.partial(kernel, static=("max_events",))
-def _search(task: _Task, *, max_events: int) -> tuple[Course, Outcome]:
-    """The course, and its guesses corrected as the rows of a sweep are."""
+def _course(task: _Task, *, max_events: int) -> tuple[Course, Guesses]:
+    """The guesses are those for the model of the rows."""
     followed, ts = task.followed, task.ts
-    model, own = task.solved or followed, followed.layout.variables - followed.layout.hidden
-    x0 = jnp.pad(task.x0[:own], (0, followed.layout.hidden))
-    x0 = followed.with_true_kinks(x0, ts[:1])
+    own = followed.layout.variables - followed.layout.hidden
+    x0 = followed.with_true_kinks(jnp.pad(task.x0[:own], (0, followed.layout.hidden)), ts[:1])
     course = run_course(followed, x0, ts, task.max_step, task.max_points, max_events)
-    guesses, is_wanted = course.guesses.point, course.guesses.status == Status.SUCCESS
+    point, status = course.guesses
     if task.solved is not None:
-        guesses = jax.vmap(functools.partial(_for_other_kinks, model))(guesses, ts[:, None])
-    limits = Limits.of(model.dtype, None, MAX_STEPS)._replace(first_radius=_FIRST_RADIUS)
-    outcome = solve_chunk(Rows.of(model, ts[:, None]), guesses, is_wanted, limits, related=False)
-    # Rows that were interrupted get no second run for their kinks.
+        point = jax.vmap(functools.partial(_for_other_kinks, task.solved))(point, ts[:, None])
+    return course._replace(guesses=Guesses(None, status)), Guesses(point, status)
+
+
+@functools.partial(kernel, static=("max_events",))
+def _courses(shared: _Task, own: _Task, *, max_events: int) -> tuple[Course, Guesses]:
+    def one(shared: _Task, own: _Task) -> tuple[Course, Guesses]:
+        return _course(eqx.combine(shared, own), max_events=max_events)
+
+    # On a CPU, lanes would take three times as long to compile, and wait for each other's jumps.
+    return devices.map_rows(one, shared, own, together=not devices.is_cpu())
+
+
+@kernel
+def _as_rows(shared: _Task, own: _Task, guesses: Guesses) -> tuple[Rows, Guesses]:
+    shape = guesses.status.shape
+    alphas = jnp.broadcast_to(eqx.combine(shared.ts, own.ts), shape).reshape(-1, 1)
+    repeated = jax.tree.map(lambda leaf: jnp.repeat(leaf, shape[1], 0), own.solved or own.followed)
+    rows = Rows(Data(shared.solved or shared.followed, None), Data(repeated, alphas))  # type: ignore[arg-type]
+    return rows, jax.tree.map(lambda leaf: leaf.reshape(len(alphas), *leaf.shape[2:]), guesses)
+
+
+@functools.partial(kernel, static=("count",))
+def _as_paths(outcome: Outcome, *, count: int) -> Outcome:
+    return jax.tree.map(lambda v: v.reshape(count, len(v) // max(count, 1), *v.shape[1:]), outcome)
+
+
+def _corrected(rows: Rows, guesses: Guesses) -> Outcome:
+    """As the rows of a sweep are."""
+    limits = Limits.of(np.dtype(float), None, MAX_STEPS)._replace(first_radius=_FIRST_RADIUS)
+    is_wanted = is_success(guesses.status)
+    return _passed_over(solve_chunk(rows, guesses.point, is_wanted, limits, related=False), is_wanted)
+
+
+@kernel
+def _passed_over(outcome: Outcome, is_wanted: Array) -> Outcome:
+    """Rows that count as interrupted get no second run for their kinks."""
     status = jnp.where(is_wanted, outcome.status, jnp.int32(Status.INTERRUPTED))
     kind = jnp.where(is_wanted, outcome.kind, jnp.int32(Kind.SINGULAR))
-    return course, replace(outcome, status=status, kind=kind)
+    return replace(outcome, status=status, kind=kind)
 
 
 def _for_other_kinks(model: Model, guess: Iterate, alpha: Array) -> Iterate:

@@ -11,7 +11,7 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.strictness import lenient
 from ..backend.trees import joined, replace, zeros_like_result
-from ..continuation.definitions import BIFURCATION, FOLD, Definition, on_curve, on_cusp
+from ..continuation.definitions import BIFURCATION, FOLD, Definition, on_curve, on_cusp, towards_curve
 from ..continuation.fritz_john import held_labels
 from ..continuation.implicit import find, model_like, with_derivatives
 from ..continuation.report import Cusps
@@ -87,14 +87,15 @@ def locate_singular(problem: Problem, point: SingularPoints | Cusps | Located) -
 @kernel
 def _locate(model: Model, point: SingularPoints | Cusps | Located) -> Located:
     known = jax.lax.stop_gradient(point.definition)
-    equations = on_curve if len(known.alpha_scale) == 1 else on_cusp
+    is_cusp = len(known.alpha_scale) > 1
+    for_newton, equations = (on_cusp, on_cusp) if is_cusp else (towards_curve, on_curve)
     label = known.label
     if isinstance(point, SingularPoints):
         label = jnp.where((label == FOLD) & point.degenerate, BIFURCATION, label)
 
     @jax.jit
     def attempt(label: Array) -> tuple[Array, ...]:
-        return label, *find(model, known, equations, label, _NEWTON_STEPS, rough=True)[:4]
+        return label, *find(model, known, for_newton, label, _NEWTON_STEPS, rough=True)[:4]
 
     # Where the branches no longer cross, the bifurcation has left a fold.
     (label, w, is_located, is_feasible, residual), _ = control.while_loop(

@@ -22,7 +22,7 @@ from .junctions import HalfBranch, Junction
 from .locator import Locator, Place
 from .onward import find_ways_on
 
-TURN = 0.15  # radians between the tangents at the ends of a step: what its length aims at
+_TURN = 0.15  # radians between the tangents at the ends of a step: what its length aims at
 _ROOM = 48  # points that one call of the kernel may store for a branch
 
 
@@ -36,7 +36,7 @@ class Tracer:
 
     def __init__(self, system: System, interval: np.ndarray, keep: str, max_step: float):
         self.system, self.keep, self.walls = system, keep, interval[:, None]
-        self.controls = Controls(float(max_step), TURN, keep == "minima")
+        self.controls = Controls(float(max_step), _TURN, keep == "minima")
         self.width = lanes_for(system, keep)
         self.locator = Locator(system, self.walls, self.width)
         self.junctions: list[Junction] = []
