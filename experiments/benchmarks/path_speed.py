@@ -43,7 +43,9 @@ def by_ipopt(twin: peers.Twin, ipopt: ca.Function, rest: np.ndarray, loads: np.n
             far = goal
             while abs(far - load) > ACCURACY:
                 middle = solved(u, half := (load + far) / 2)
-                load, u, far, end = (load, u, half, middle) if differ(u, middle) else (half, middle, far, end)
+                load, u, far, end = (
+                    (load, u, half, middle) if differ(u, middle) else (half, middle, far, end)
+                )
             events.append(far)
             load, u = far, end
         u = end
@@ -61,7 +63,9 @@ def main() -> None:
     loads, few = MOST_LOAD * (1 - np.abs(loads)), shapes[:PEER_PATHS]
 
     def follow() -> pn.Path:
-        return jax.block_until_ready(jax.vmap(lambda rest: pn.follow(arch(rest), rest, loads))(shapes))
+        return jax.block_until_ready(
+            jax.vmap(lambda rest: pn.follow(arch(rest), rest, loads))(shapes)
+        )
 
     def trace(keep: str) -> list[pn.Curve]:
         return [pn.trace(arch(rest), rest, 0.0, (0.0, MOST_LOAD), keep=keep) for rest in few]
@@ -88,7 +92,9 @@ def main() -> None:
     for keep, (curves, seconds) in traces.items():
         report(f'`trace`, `keep="{keep}"`', seconds / len(few), [len(c.singular) for c in curves])
     report("IPOPT", bisecting / len(few), [*map(len, bisected)], [e[0] for e in bisected])
-    print(f"\n{int(paths.success.sum()):,} of the {len(shapes):,} paths succeeded, and the first call took {first:.0f} s.")
+    print(
+        f"\n{int(paths.success.sum()):,} of the {len(shapes):,} paths succeeded, and the first call took {first:.0f} s."
+    )
 
 
 if __name__ == "__main__":

@@ -7,17 +7,21 @@ from typing import Any, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..backend.strictness import lenient
 from ..backend.trees import refuse_complex, refuse_masked, replace, take
+from ..continuation.implicit import model_like
+from ..continuation.margins import NearestPoint, margin
 from ..continuation.start import require_concrete
 from ..core.classification import Kind
 from ..core.points import Points, describe_active, working_set
 from ..core.status import Status
 from ..fileformat.codec import Detached
 from ..manifold.atlas import atlas as build_atlas
+from ..manifold.boundaries import remember
 from ..manifold.boundaries.nearest import Frame
 from ..manifold.boundaries.nearest_switch import nearest_switch
 from ..manifold.boundaries.pivots import describe
@@ -104,6 +108,42 @@ class Adequacy(eqx.Module):
     _atlas: Atlas | None
     _scale: Any = dataclasses.field(default=1.0, kw_only=True, metadata=LATER)
     _put_off: _AtlasCall | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    _nearest: NearestPoint | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+
+    @lenient
+    def margin(self, problem: Problem) -> Array:
+        """The distance to the same boundary, as a differentiable function of a changed problem.
+
+        Newton's method runs from the nearest point that was found. The call works under `jit`,
+        `vmap` and `grad`, to any order. It does not look for other boundaries, so call `adequacy`
+        again to check a design that has moved far.
+
+        Args:
+            problem: The model, with the same shapes but perhaps other constants.
+
+        Returns:
+            The distance, in units of `scale`. It is negative once the boundary has passed the
+            nominal parameter, infinite if there was none, and NaN if Newton's method finds no
+            nearest point.
+
+        Raises:
+            ValueError: If no point of the boundary was located, or `problem` has other shapes.
+
+        Example:
+            >>> capped = lambda k: pn.Problem(lambda u, a: (u - a.sum()) ** 2, upper=k)
+            >>> result = pn.adequacy(capped(1.0), 0.0, [0.0, 0.0], (-2, 2), atlas=False)
+            >>> print(jax.grad(lambda k: result.margin(capped(k)))(1.5).round(4))
+            0.7071
+        """
+        require_float64("margin")
+        if self._nearest is not None and self.nominal is not None:
+            return margin(model_like(problem, self.nominal), self._nearest)
+        if self.distance == np.inf:
+            return jnp.array(np.inf)
+        raise ValueError(
+            "This result has no boundary that is located sharply: see its `status` and `cause`. If "
+            "it was saved by release 0.1, call `adequacy` again."
+        )
 
     @property
     def atlas(self) -> Atlas | None:
@@ -248,7 +288,11 @@ def adequacy(
         status = FAILURES.get(cause, Status.STALLED)
     alpha = np.clip(nearest.arrival.w[-centre.size :], *frame.box)
     distance = frame.distance(alpha)
-    return result(point, region, distance, alpha, cause, names, status, _scale=units)
+    if mapped is not None and cause == Meaning.SWITCH:
+        near = remember.on_switch(mapped._layers(), alpha, frame)
+    else:
+        near = remember.on_event(system, nearest.arrival, frame)
+    return result(point, region, distance, alpha, cause, names, status, _scale=units, _nearest=near)
 
 
 def with_problem(result: Adequacy, problem: Problem) -> Adequacy:

@@ -42,6 +42,7 @@ class Definition(eqx.Module):
         c_scale: The scale of each row of g and h.
         alpha_scale: The scale of each parameter.
         origin: From where the variables are measured, if not from zero.
+        stand_in: The gradient of a linear objective, for equations that have none.
     """
 
     w: Array
@@ -52,23 +53,27 @@ class Definition(eqx.Module):
     c_scale: Array
     alpha_scale: Array
     origin: Array | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    stand_in: Array | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     @classmethod
     def of(cls, system: System, w: Any, sheet: Sheet, label: Any) -> "Definition":
         """With the batch axes of w."""
         xp: Any = jnp if isinstance(w, jax.Array) else np
-        scales = system.lengths, system.f_scale, system.c_scale, system.alpha_scale, system.origin
-        *spread, origin = jax.tree.map(
-            lambda scale: xp.broadcast_to(scale, w.shape[:-1] + np.shape(scale)), scales
+        scales = system.lengths, system.f_scale, system.c_scale, system.alpha_scale
+        *spread, origin, stand_in = jax.tree.map(
+            lambda scale: xp.broadcast_to(scale, w.shape[:-1] + np.shape(scale)),
+            (*scales, system.origin, system.stand_in),
         )
-        return cls(w, sheet, label, *spread, origin=origin)
+        return cls(w, sheet, label, *spread, origin=origin, stand_in=stand_in)
 
     def system(self, model: Model) -> System:
         scales = self.lengths, self.f_scale, self.c_scale, self.alpha_scale
-        return System(model, *scales, 0 * self.c_scale, origin=self.origin)
+        return System(model, *scales, 0 * self.c_scale, origin=self.origin, stand_in=self.stand_in)
 
 
 class _Tilted(Model):
+    """With a last parameter that tilts f and shifts the rows."""
+
     slope: Array
     shift: Array
 
@@ -187,7 +192,10 @@ Conditions = Callable[[Site], Array]
 
 def on_event(site: Site, label: Array, across: Array, vectors_at: Site | None = None) -> Array:
     """The two equations of an event. `across` is a change of the scaled alpha that crosses it."""
-    (left, right), onward = (vectors_at or site).null_vectors, (vectors_at or site).following(across)
+    (left, right), onward = (
+        (vectors_at or site).null_vectors,
+        (vectors_at or site).following(across),
+    )
     at_fold, at_crossing = jax.vmap(site.rate)(jnp.stack([right, onward])) @ left
     first = jnp.where(label >= 0, site.watched()[jnp.maximum(label, 0)], at_fold)
     return jnp.stack([first, jnp.where(label == BIFURCATION, at_crossing, site.w[-1])])

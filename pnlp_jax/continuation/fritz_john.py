@@ -76,6 +76,8 @@ class System(Record):
     lam0_floor: Any = 0.0  # the value at which lam0 counts as vanished
     # From where x is measured, if not from zero: see `offsets`.
     origin: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    # The gradient of an objective that stands in where there is none: see `roots`.
+    stand_in: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     @property
     def sizes(self) -> Sizes:
@@ -236,6 +238,7 @@ def equations(system: System, sheet: Sheet, w: Array) -> Array:
     x, y, _, lam0, alpha = system.unscaled(w)
     x = _inside(system, sheet, x, alpha)
     gradient, _, c = system.model.lagrangian_gradient(x, y, alpha, lam0)
+    gradient = gradient if system.stand_in is None else gradient + lam0 * system.stand_in
     return _equations(system, sheet, w, gradient, c)
 
 
@@ -269,6 +272,10 @@ def linearise_system(system: System, sheet: Sheet, w: Array) -> Local:
     n, m, d = system.sizes
     x, y, _, lam0, alpha = system.unscaled(w)
     lin = linearise_model(system.model, _inside(system, sheet, x, alpha), y, alpha, lam0)
+    if system.stand_in is not None:
+        value = replace(lin.value, gradient=lin.value.gradient + lam0 * system.stand_in)
+        by_parameters = lin.gradient_by_alpha.at[-1].add(system.stand_in)
+        lin = replace(lin, value=value, gradient_by_alpha=by_parameters)
     pinned, size, scaled = sheet.side != 0, system.metric(w)[:n], system.split(w)
     drift, by_alpha = (
         v[:d].T * system.alpha_scale for v in (lin.gradient_by_alpha, lin.c_by_alpha)

@@ -44,6 +44,7 @@ class Found(NamedTuple):
     w: Array
     is_located: Array
     is_feasible: Array  # in the constraints that are not held
+    has_signs: Array  # the multipliers of the others are those of a minimiser
     residual: Array
     corrected: Corrected  # of the unfolded system
 
@@ -65,12 +66,15 @@ def find(
     local, count = corrected.local, system.lam0_label
     walls = jnp.zeros((2, system.sizes.d))
     gaps = fritz_john.watched(system, sheet, corrected.w, local.lin.value.c, walls)[:count]
-    is_idle = system.watchable(sheet)[:count] & ~fritz_john.held_labels(sheet)
+    is_held, is_watched = fritz_john.held_labels(sheet), system.watchable(sheet)[:count]
+    gaps *= jnp.where(is_held, jnp.sign(system.split(corrected.w).lam0), 1)
+    is_broken = is_watched & ~(gaps > -tolerances.RANK)
     is_level = jnp.abs(corrected.w[-1]) <= tolerances.LEAST_STEP
     return Found(
         corrected.w[:-1],
         folds.is_located(system, sheet, corrected) & is_level,
-        jnp.all(~is_idle | (gaps > -tolerances.RANK)),
+        ~jnp.any(is_broken & ~is_held),
+        ~jnp.any(is_broken & is_held),
         fritz_john.relative_error(system, sheet, local),
         corrected,
     )

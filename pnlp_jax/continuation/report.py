@@ -11,6 +11,7 @@ from . import tolerances
 from .definitions import Definition
 from .fritz_john import NEGATIVE, NULL, POSITIVE, Sheet, System, held_labels
 from .queries import Examined
+from .roots import reported
 
 
 class Cusps(Points):
@@ -91,7 +92,7 @@ def kinds(system: System, points: Examined, singular: Any = False) -> Any:
 
 def fields_of(system: System, points: Examined, singular: Any = False) -> dict[str, Any]:
     """The fields of `Points`, as NumPy arrays."""
-    x, y, z, lam0, alpha = system.unscaled(points.w)
+    x, y, z, lam0, alpha = reported(system, points.w)
     m, side = system.sizes.m, points.sheet.side
     fixed = np.asarray(system.model.lower) == np.asarray(system.model.upper)
     side = np.where(fixed, np.sign(z * lam0[..., None]), side)

@@ -23,6 +23,7 @@ from . import tolerances
 from .axes import along_axes
 from .fritz_john import System, linearise_model
 from .offsets import Combination, feature_lengths, if_short, with_followers
+from .roots import stand_in
 from .start import first_minimiser
 from .symmetry import lengths_at_rest
 
@@ -144,16 +145,18 @@ def _measured(model: Model, x: Any, alpha: Any, width: Any, least: Any = 0.0) ->
 def scaled_system(model: Model, x: Any, alpha: Any, width: Any, least: Any = 0.0) -> System:
     """The system, scaled for the neighbourhood of x and a box of the given width."""
     scales = _measured(model, x, alpha, width, least)
-    origin, offset = scales.origin if scales.origin.any() else None, np.zeros_like(scales.c)
-    return System(model, scales.lengths, scales.f, scales.c, width, offset, origin=origin)
+    return _system(model, scales, width, scales.origin if scales.origin.any() else None)
 
 
 def system_at(model: Model, x: Array, alpha: Array, width: Array, least: Array) -> System:
     """The same within a kernel."""
     scales = _scales(model, x, alpha, width, least)
-    return System(
-        model, scales.lengths, scales.f, scales.c, width, 0 * scales.c, origin=scales.origin
-    )
+    return _system(model, scales, width, scales.origin)
+
+
+def _system(model: Model, scales: _Scales, width: Any, origin: Any) -> System:
+    sizes = scales.lengths, scales.f, scales.c, width
+    return System(model, *sizes, 0 * scales.c, origin=origin, stand_in=stand_in(model, *sizes[:2]))
 
 
 def scaled_for_box(system: System, x: np.ndarray, alpha: np.ndarray, box: np.ndarray) -> System:

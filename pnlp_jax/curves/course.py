@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend import control
-from ..backend.trees import replace, select, strongly_typed, take
+from ..backend.trees import joined, replace, select, strongly_typed, take
 from ..continuation import tolerances
-from ..continuation.branch import Controls, End, MonitoredBranch, monitored, new_branches
+from ..continuation.branch import Controls, End, monitored, new_branches
 from ..continuation.definitions import BIFURCATION, FOLD, Definition, towards_curve
 from ..continuation.follow import advance
 from ..continuation.fritz_john import Sheet, System, held_labels, sheet_of
 from ..continuation.implicit import find
+from ..continuation.roots import root_multipliers, stand_in
 from ..continuation.scales import system_at
 from ..core.classification import Singularity
 from ..core.status import Status
@@ -65,14 +66,14 @@ class Marks(NamedTuple):
 class Course(NamedTuple):
     guesses: Guesses
     marks: Marks
-    count: Array  # of the events
+    marked: Array  # how many events
     has_gaps: Array  # where no branch could be followed, and events may have been missed
 
 
 class _State(NamedTuple):
     course: Course
     here: Definition  # the scales and the latest point
-    branch: MonitoredBranch
+    branch: Any  # a `MonitoredBranch`
     next: Array
     row: Array  # the first that has no guess yet
     situation: Array  # from which the solver starts
@@ -112,7 +113,9 @@ class _Runner(NamedTuple):
         w = jnp.concatenate([self.x0, jnp.zeros(m + n), jnp.ones(1), self.route.ts[:1]])
         sheet, no, zero = Sheet(jnp.zeros(m, bool), jnp.zeros(n)), jnp.array(False), jnp.int32(0)
         scales = jnp.ones(n), jnp.ones(()), jnp.ones(m), self.route.width[None]
-        here = Definition(w, sheet, zero, *scales, origin=jnp.zeros(n))
+        here = Definition(
+            w, sheet, zero, *scales, origin=jnp.zeros(n), stand_in=stand_in(self.model, *scales[:2])
+        )
         marks = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (max_events, *leaf.shape)),
             Marks(here, zero + Singularity.REGULAR, no, no, jnp.zeros(())),
@@ -201,7 +204,7 @@ class _Runner(NamedTuple):
 
     def _marked(self, state: _State, there: Definition, kind: Any, is_sharp: Any) -> _State:
         """With this event. It is a part of the last one if that has the same t."""
-        marks, count, is_new = state.course.marks, state.course.count, state.flips == 0
+        marks, count, is_new = state.course.marks, state.course.marked, state.flips == 0
         is_new |= ~self._is_same_place(there.w, state.here.w)
         is_new &= ~self._is_same_place(there.w, self.route.ts[:1]) | (count > 0) | (state.row > 1)
         slots = jnp.arange(len(marks.type))
@@ -219,7 +222,7 @@ class _Runner(NamedTuple):
         )
         is_full = is_new & (count == len(slots))
         return state._replace(
-            course=state.course._replace(marks=marks, count=count + (is_new & ~is_full)),
+            course=state.course._replace(marks=marks, marked=count + (is_new & ~is_full)),
             here=there,
             next=jnp.where(is_full, _Next.DONE, state.next).astype(jnp.int32),
             flips=jnp.where(is_new, 0, state.flips) + 1,
@@ -322,15 +325,20 @@ class _Runner(NamedTuple):
 
         # If the last branch failed at its start, the scales or the working set may be to blame.
         is_retry = state.has_minimiser & ((state.flips == 0) | (state.failures > 1))
-        system = control.once_if(~state.has_minimiser | is_retry, with_scales, state.here).system(self.model)
+        system = control.once_if(~state.has_minimiser | is_retry, with_scales, state.here).system(
+            self.model
+        )
         sheet = Sheet(point.active, point.side)
         sheet = control.once_if(is_retry, lambda _: independent_sheet(system, point, alpha), sheet)
         forces = point.y * sheet.active * system.c_scale, point.z * system.lengths, system.f_scale
+        if system.stand_in is not None:
+            sheet, y = root_multipliers(system, point.x, alpha)
+            forces = y * system.c_scale, 0 * point.z, system.f_scale
         size = jnp.linalg.norm(jnp.hstack(forces))
-        w = system.join(point.x, *(part / size for part in forces), alpha)
+        w = joined([point.x, jnp.hstack(forces) / size, alpha])
         there = Definition.of(system, w, sheet, jnp.int32(FOLD))
 
-        is_last = (jnp.arange(len(course.marks.type)) == course.count - 1) & (state.flips > 0)
+        is_last = (jnp.arange(len(course.marks.type)) == course.marked - 1) & (state.flips > 0)
         jumped = course.marks.jumped | is_last & (is_jump | self._is_far(state, w))
         is_gap = jnp.abs(alpha[0] - state.here.w[-1]) > 2 * _BEYOND[-1] * route.width
         rows = route.passed(row, alpha[0])
@@ -381,7 +389,8 @@ def _departure(system: System, here: Definition, situation: Array) -> tuple[Arra
     origin = JumpOrigin(here.w, here.sheet, situation, 1.0, here.label, 1.0)
     (start, radius), x = departure(system, origin), system.split(here.w).x
     aside = jnp.nan_to_num((x - start) / largest((x - start) / system.size_of(x)))
-    return select(branches, (x + tolerances.PICK_UP * aside, _GENTLE_RADIUS), (start, radius))
+    start = jnp.where(branches, x + tolerances.PICK_UP * aside, start)
+    return start, jnp.where(branches, _GENTLE_RADIUS, radius)
 
 
 def _to_solver(state: _State, situation: Any = Situation.RESTART) -> _State:

@@ -6,12 +6,16 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy
+from jaxtyping import Array
 
 from ..backend.strictness import lenient
 from ..backend.trees import refuse_masked, take
 from ..continuation import tolerances
 from ..continuation.batches import concatenate
+from ..continuation.definitions import FOLD, Definition
 from ..continuation.fritz_john import System
+from ..continuation.implicit import model_like
+from ..continuation.margins import NearestPoint, switch
 from ..continuation.queries import Examined
 from ..continuation.report import (
     fields_of,
@@ -22,7 +26,8 @@ from ..continuation.report import (
 from ..core.classification import Kind
 from ..core.points import Points, Solution, tally
 from ..core.status import Status
-from ..model.checks import refuse_pytrees
+from ..model.checks import refuse_pytrees, require_float64
+from ..model.problem import Problem
 from ..search.situations import Situation
 from .curve import Curve, Slices, distinct_at
 from .situations import NoJump
@@ -209,6 +214,51 @@ class Diagram(eqx.Module):
             elif separation(system, points.w[left], points.w[right]) > 10 * tolerances.BRACKET:
                 found.append(float(ts[k] + ts[k + 1]) / 2)
         return np.array([t for k, t in enumerate(found) if k == 0 or t - found[k - 1] > 3 * margin])
+
+    @lenient
+    def locate_switch(self, problem: Problem, index: int = 0) -> Array:
+        """Find one of the `switches` on a changed problem, as a differentiable function of it.
+
+        It works under `jit`, `vmap` and `grad`, as `locate_singular` does.
+
+        Args:
+            problem: The one that was explored, with the same shapes but perhaps other constants.
+            index: Which of the switches.
+
+        Returns:
+            The value of t at which the same two minimisers have the same f. It is NaN if Newton's
+            method fails, or if either has changed its active set.
+
+        Raises:
+            IndexError: If there is no such switch.
+            ValueError: If one of the two minimisers ends there. Its end is a singular point.
+
+        Example:
+            >>> well = lambda k: pn.Problem(lambda u, t: (u**2 - 1) ** 2 + (t - k**2) * u)
+            >>> diagram = pn.explore(well(0.5), 1.0, 0.0, (-1.0, 1.0))
+            >>> print(jax.grad(lambda k: diagram.locate_switch(well(k)))(0.5).round(9))
+            1.0
+        """
+        require_float64("locate_switch")
+        with jax.core.eval_context():
+            near, example = self._switch(index), self.curves[0].points[0]
+        return switch(model_like(problem, example), near)[0]
+
+    def _switch(self, index: int) -> NearestPoint:
+        system, switches = self._system, self.switches
+        if not -len(switches) <= index < len(switches):
+            raise IndexError(f"`index` is {index}, but the diagram has {len(switches)} switches.")
+        t, width = switches[index], system.alpha_scale[0]
+        points, _, rows = self._lowest(t + np.array([-1, 1]) * tolerances.SAME_POINT * width)
+        pair = take(points, rows)
+        if rows.min() < 0 or abs(pair.f[0] - pair.f[1]) > tolerances.BRACKET * system.f_scale:
+            raise ValueError(
+                f"At switch {index} a minimiser ends, and f jumps. Give that end, which is among "
+                "the singular points of its curve, to `locate_singular`."
+            )
+        both = Definition.of(system, pair.w, pair.sheet, np.full(2, FOLD))
+        none = np.zeros((0, 1)), np.zeros(0, int)
+        return NearestPoint(both, *none, np.array([t]), np.ones(1), self.interval[:, None])
 
     def _crossings(self, a: float, b: float, left: int, right: int, depth: int) -> list[float]:
         """Where f on two branches is equal, unless a third lies lower there."""

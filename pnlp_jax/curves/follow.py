@@ -163,7 +163,7 @@ def _course(task: _Task, *, max_events: int) -> tuple[Course, Guesses]:
     point, status = course.guesses
     if task.solved is not None:
         point = jax.vmap(functools.partial(_for_other_kinks, task.solved))(point, ts[:, None])
-    return course._replace(guesses=Guesses(None, status)), Guesses(point, status)
+    return course._replace(guesses=Guesses(take(point, slice(0)), status)), Guesses(point, status)
 
 
 @functools.partial(kernel, static=("max_events",))
@@ -193,7 +193,9 @@ def _corrected(rows: Rows, guesses: Guesses) -> Outcome:
     """As the rows of a sweep are."""
     limits = Limits.of(np.dtype(float), None, MAX_STEPS)._replace(first_radius=_FIRST_RADIUS)
     is_wanted = is_success(guesses.status)
-    return _passed_over(solve_chunk(rows, guesses.point, is_wanted, limits, related=False), is_wanted)
+    return _passed_over(
+        solve_chunk(rows, guesses.point, is_wanted, limits, related=False), is_wanted
+    )
 
 
 @kernel
@@ -217,7 +219,7 @@ def _for_other_kinks(model: Model, guess: Iterate, alpha: Array) -> Iterate:
 def _path(model: Model, course: Course, solutions: Solution) -> Path:
     marks, missing = course.marks, course.guesses.status
     rows = jnp.where(missing == Status.SUCCESS, solutions.status, missing)
-    is_real = jnp.arange(len(marks.type)) < course.count
+    is_real = jnp.arange(len(marks.type)) < course.marked
     is_sharp = is_real & marks.is_sharp
     found = jax.tree.map(lambda leaf: _rows_or_first(leaf, is_real), marks.definition)
     w = _with_derivatives(model, found, is_sharp)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..backend.trees import replace
 from ..continuation import tolerances
 from ..continuation.fritz_john import Sheet, System
+from ..continuation.roots import reported
 from ..core.status import Status
 from ..linalg.matrices import as_dense
 from ..local.active_set import Iterate
@@ -93,7 +94,7 @@ class Guesses(NamedTuple):
             :, None
         ]
         w = start + s * chord + s * (1 - s) * ((1 - s) * (leaving - chord) - s * (arriving - chord))
-        x, y, z, lam0, _ = system.unscaled(w)
+        x, y, z, lam0, _ = reported(system, w)
         lam0 = jnp.maximum(lam0, tolerances.NO_LAM0 / system.f_scale)[:, None]
         return self.with_point(rows, Iterate(x, y / lam0, z / lam0, sheet.active, sheet.side))
 

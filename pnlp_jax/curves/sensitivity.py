@@ -11,10 +11,18 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.strictness import lenient
 from ..backend.trees import joined, replace, zeros_like_result
-from ..continuation.definitions import BIFURCATION, FOLD, Definition, on_curve, on_cusp, towards_curve
+from ..continuation.definitions import (
+    BIFURCATION,
+    FOLD,
+    Definition,
+    on_curve,
+    on_cusp,
+    towards_curve,
+)
 from ..continuation.fritz_john import held_labels
 from ..continuation.implicit import find, model_like, with_derivatives
 from ..continuation.report import Cusps
+from ..continuation.roots import reported
 from ..core.classification import Kind, Singularity
 from ..core.points import Solution, point_fields
 from ..core.status import Status
@@ -95,7 +103,8 @@ def _locate(model: Model, point: SingularPoints | Cusps | Located) -> Located:
 
     @jax.jit
     def attempt(label: Array) -> tuple[Array, ...]:
-        return label, *find(model, known, for_newton, label, _NEWTON_STEPS, rough=True)[:4]
+        found = find(model, known, for_newton, label, _NEWTON_STEPS, rough=True)
+        return label, found.w, found.is_located, found.is_feasible, found.residual
 
     # Where the branches no longer cross, the bifurcation has left a fold.
     (label, w, is_located, is_feasible, residual), _ = control.while_loop(
@@ -121,7 +130,7 @@ def _locate(model: Model, point: SingularPoints | Cusps | Located) -> Located:
 
 def fields_at(model: Model, found: Definition, w: Array) -> dict[str, Any]:
     """Those of a singular point that follow from its w. They may have one batch axis."""
-    x, y, z, lam0, alpha = found.system(model).unscaled(w)
+    x, y, z, lam0, alpha = reported(found.system(model), w)
     sheet, values = found.sheet, jax.vmap(model.values) if w.ndim > 1 else model.values
     forces = joined([jnp.where(sheet.side * s > 0, s * z, 0.0) for s in (-1, 1)], -1)
     bounds = held_labels(sheet)[..., y.shape[-1] :]

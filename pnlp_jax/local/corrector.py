@@ -76,8 +76,8 @@ def correct(
 
     Without `lengths` from a neighbour, they are read off the point. Slopes are found for the
     verified lanes that `predicts` marks. The method stalls on an inconsistent working set, where
-    second derivatives leave a doubt, and far from a smoothed problem's solution. If it `is_patient`,
-    no lane's way depends on the others.
+    second derivatives leave a doubt, and far from a smoothed problem's solution. If it
+    `is_patient`, no lane's way depends on the others.
     """
     tolerances = Tolerances.of(nlp.dtype)
     lin = nlp.linearise(point.x, point.y, in_alpha=predicts is not None)

@@ -18,8 +18,9 @@ from ..fileformat.archive import PathLike
 from ..fileformat.checkpoint import Checkpoint
 from ..model.checks import require_float64, require_positive
 from ..model.problem import Problem
+from ..search.situations import JumpOrigin
 from ..search.starts import random_origins
-from .assemble import assemble
+from .assemble import assemble, audited
 from .front import Front
 from .grid import Grid
 from .inputs import checked_box, checked_cells, checked_guesses
@@ -75,8 +76,9 @@ def atlas(
             within one cell and touches nothing else can be missed.
         guesses: More pairs ``(u0, alpha0)``, for parts that are not connected to the first.
         jumps: Look for such parts: first by the jumps of JUMP II* from folds and dependent
-            constraints, then by climbs and random starts. A number says how many starts.
-        seed: For the jumps.
+            constraints, then by climbs and random starts. A number says how many starts. What
+            `Atlas.lower_elsewhere` would hold after that is mapped too.
+        seed: For the jumps, and for the samples of `Atlas.lower_elsewhere`.
         max_nodes: The budget of nodes. If it runs out, the status is ``BUDGET``.
         progress: Show a progress bar. By default, only in a terminal or notebook.
         checkpoint: A file in which to keep the state of the run. If it exists, the run goes on
@@ -124,7 +126,9 @@ def atlas(
             path, checkpoint_every, exact.model, *start, bounds, call, guesses=others
         )
 
-        def mapped(exact: System) -> tuple[Front, Status | None, np.ndarray]:
+        def mapped(
+            exact: System, restarts: list[JumpOrigin], saved: Checkpoint
+        ) -> tuple[Front, Status | None, np.ndarray]:
             """Grow and refine a front. Also why it falls short, and where it could not start."""
             front = Front(without_ties(exact), grid, keep)
             seeds, unplaced = seeds_beside(front, exact, points)
@@ -133,21 +137,27 @@ def atlas(
                 front, ending = refine(front, seeds, search.more_seeds, tol, max_nodes, bar, saved)
             return front, ending, np.vstack([refused, unplaced, *search.lost])
 
-        front, ending, lost = mapped(exact)
-        if ending != Status.INTERRUPTED and (vanishing := find_vanishing(front, exact)).any():
-            origin = None if exact.origin is None else np.where(vanishing, 0.0, exact.origin)
-            exact = replace(
-                exact, lengths=np.where(vanishing, NO_LENGTH, exact.lengths), origin=origin
-            )
-            saved = Checkpoint(None, checkpoint_every, exact.model, *start, bounds, call)
-            front, ending, lost = mapped(exact)
-            exact = WithRelativeLengths(**vars(exact))
-        found = front.skeleton.nodes.count > 0
-        status = ending or (Status.SUCCESS if found and not guesses else status)
-        try:
-            return assemble(front, exact, status, lost)
-        except KeyboardInterrupt:  # the mapping is done, so only a second Ctrl-C throws it away
-            return assemble(front, exact, status, lost)
+        unsaved = Checkpoint(None, checkpoint_every, exact.model, *start, bounds, call)
+
+        def assembled(restarts: list[JumpOrigin], saved: Checkpoint = unsaved) -> Atlas:
+            system, (front, ending, lost) = exact, mapped(exact, restarts, saved)
+            if ending != Status.INTERRUPTED and (vanishing := find_vanishing(front, exact)).any():
+                origin = None if exact.origin is None else np.where(vanishing, 0.0, exact.origin)
+                lengths = np.where(vanishing, NO_LENGTH, exact.lengths)
+                system = replace(exact, lengths=lengths, origin=origin)
+                front, ending, lost = mapped(system, restarts, unsaved)
+                system = WithRelativeLengths(**vars(system))
+            found = front.skeleton.nodes.count > 0
+            ending = ending or (Status.SUCCESS if found and not guesses else status)
+            try:
+                return assemble(front, system, ending, lost)
+            except KeyboardInterrupt:  # the mapping is done, so only a second one throws it away
+                return assemble(front, system, ending, lost)
+
+        def with_more(more: list[JumpOrigin]) -> Atlas:
+            return assembled(restarts + more)
+
+        return audited(assembled(restarts, saved), exact, x0, seed, with_more if count else None)
 
     first = np.asarray(alpha0, float)
     return across_kinks(

@@ -1,6 +1,7 @@
 """The result of `atlas`."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -43,8 +44,9 @@ class Atlas(eqx.Module):
         regions: A `Region` for each connected part with one active set and one kind of point.
         boundaries: A `Boundary` for each place where regions meet or end.
         unresolved: The `Unresolved` cells, where something may be missing.
-        error: The largest estimated distance of an edge from the solution set, in the units of
-            the option `tol`.
+        error: The largest error that was seen, in the units of the option `tol`: that of an edge,
+            or that of `interpolate` at samples inside the cells. Beside a fold the second is far
+            above `tol`, as the solution changes like a square root there.
         status: A `Status`. ``SUCCESS`` says that nothing is unresolved, but not that the regions
             cover the box.
 
@@ -71,6 +73,7 @@ class Atlas(eqx.Module):
     _width: int = eqx.field(static=True)
     # Unfinished maps and older files lack them, and they are then found on request.
     _landmarks: Landmarks | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    _lower: Points | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     # By identity, so that `jax.jit(atlas)` works.
     __hash__ = object.__hash__
@@ -182,6 +185,30 @@ class Atlas(eqx.Module):
         return (self._landmarks or self._find_landmarks()[0]).switches
 
     @property
+    @lenient
+    def lower_elsewhere(self) -> Points:
+        """Minimisers that are lower than the atlas's, or lie where it has none.
+
+        After mapping, a few solves from scattered starts look for such `Points`. That there are
+        none proves nothing. To map them, call `atlas` with ``jumps=True``, or pass them as
+        `guesses`. An unfinished atlas has none, nor has one that release 0.1 saved.
+        """
+        return self.points[:0] if self._lower is None else self._lower
+
+    def _shortfall(self) -> str:
+        """A sentence on `lower_elsewhere`, if it has points."""
+        if not (count := len(self._lower or ())):
+            return ""
+        return (
+            f"At {count} sampled parameter{'s' * (count > 1)} the atlas lacks the lowest minimiser "
+            "found: see `lower_elsewhere`. To map those, call `atlas` with jumps=True."
+        )
+
+    def _warn_of_shortfall(self) -> None:
+        if shortfall := self._shortfall():
+            warnings.warn(shortfall, stacklevel=5)
+
+    @property
     def cusps(self) -> Points:
         """The `Points` at which a curve of folds turns back. Empty unless d is 2.
 
@@ -213,6 +240,7 @@ class Atlas(eqx.Module):
             lines.append(f"switches at {len(marks.switches)} points, cusps at {len(marks.cusps)}")
         if len(self.unresolved):
             lines.append(f"unresolved cells: {tally(self.unresolved.meaning, Meaning)}")
+        lines += filter(None, [self._shortfall()])
         return "\n  ".join(lines + [Status(self.status).advice] * (not self.success))
 
 

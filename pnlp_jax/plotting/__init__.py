@@ -14,6 +14,7 @@ from ..core.points import Points, Solution
 from ..curves.curve import Curve
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..curves.path import Events, Path
 from ..diagnosis.explain import Explanation
 from ..manifold.boundaries.trace import BoundaryCurve
 from ..manifold.result import Atlas
@@ -21,7 +22,7 @@ from . import applications
 from .atlases import plot_atlas
 from .bilevels import plot_bilevel
 from .boundaries import plot_boundary
-from .curves import plot_curve, plot_diagram, plot_homotopy
+from .curves import plot_curve, plot_diagram, plot_homotopy, plot_path
 from .explanations import plot_explanation
 from .points import plot_points
 from .sweeps import plot_sweep
@@ -35,6 +36,7 @@ _PAINTERS: dict[type, Callable[..., "Axes"]] = {
     Curve: plot_curve,
     Diagram: plot_diagram,
     Homotopy: plot_homotopy,
+    Path: plot_path,
     Atlas: plot_atlas,
     BoundaryCurve: plot_boundary,
     BilevelSolution: plot_bilevel,
@@ -81,6 +83,8 @@ def plot(result: Any, ax: "Axes | None" = None, **options: Any) -> "Axes":
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('alpha', 'f')
     """
+    if isinstance(result, Events) and result.f.ndim == 1:
+        return plot_points(result[: int(result.count)], ax, **options)
     if isinstance(result, Solution) and (
         result.f.ndim != 1 or not 0 < result.layout.alpha.size < 3
     ):

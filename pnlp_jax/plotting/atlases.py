@@ -117,6 +117,10 @@ def plot_atlas(
     handles += _draw_borders(ax, borders, is_map, name == "f")
     if marks and not held:
         handles += mark_cusps(ax, placed(marks.cusps)[:, : 2 if is_map else 3])
+    if lower := atlas.lower_elsewhere:  # a slice shows them all, as seen along the other axes
+        places = placed(lower)[:, free + [-1] * (not is_map)]
+        label = "lower, unmapped: use jumps=True"
+        handles += ax.plot(*places.T, "rv", markeredgecolor="black", zorder=4, label=label)
     if is_map:
         handles += _mark_unresolved(ax, atlas, held, free)
 

@@ -11,8 +11,9 @@ from ..curves.arcs import Ending
 from ..curves.curve import Curve
 from ..curves.diagram import Diagram, Jump
 from ..curves.homotopy import Homotopy
+from ..curves.path import Path
 from ..search.situations import Situation
-from .parts import LEGEND_BESIDE, axes_or_new, flat_variables
+from .parts import LEGEND_BESIDE, axes_or_new, flat_variables, with_gaps
 from .text import set_names, variable_names
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ _MARKERS = {
     Singularity.DEPENDENCE: "^",
     Singularity.OVERDETERMINED: "D",
 }
+_MOST_PATHS = 30
 _CROWDED = 40  # with more singular points than this, their markers shrink
 _FAR = 10.0  # a branch to infinity is in view until it is this many times its start's size
 
@@ -64,6 +66,17 @@ def plot_homotopy(
     picture.add_jumps(homotopy.diagram.jumps)
     minima = (np.asarray(homotopy.points.kind) == Kind.MINIMUM) & ~homotopy.on_ball
     picture.mark(picture.place(homotopy.points)[minima], "solution", "*", "gold", size=11)
+    return picture.finish(legend)
+
+
+def plot_path(
+    path: Path, ax: "Axes | None" = None, *, show: Show = 0, legend: bool = True
+) -> "Axes":
+    """Draw the rows in the order of their visits, with the events. Of many paths, the first few."""
+    picture, many = _Picture(ax, show), np.ndim(path.status) > 0
+    paths = [path[k] for k in range(min(len(path.status), _MOST_PATHS))] if many else [path]
+    for one in paths:
+        picture.add_path(one, {"linewidth": 0.6, "alpha": 0.5} if many else {"marker": "."})
     return picture.finish(legend)
 
 
@@ -125,6 +138,22 @@ class _Picture:
         ends = np.column_stack([branches.offsets[:-1], branches.offsets[1:] - 1])
         self.mark(xy[ends[branches.ending > Ending.INFINITY]], "not followed on", "X", "red", 7)
 
+    def add_path(self, path: Path, style: dict[str, Any]) -> None:
+        rows, events = path.solutions, path.events[: int(path.count)]
+        line = np.where(np.asarray(rows.success)[:, None], self.place(rows), np.nan)
+        places, jumped = self.place(events), np.asarray(events.jumped)
+        before = _rows_after(np.asarray(rows.alpha), np.asarray(events.alpha))
+        line = np.insert(line, before, places, axis=0)
+        # A jump is dotted, from its event to whatever comes next.
+        starts = (before + np.arange(len(before)))[jumped & (before < len(rows))]
+        self.ax.plot(*np.insert(line, starts + 1, np.nan, axis=0).T, color="C0", **style)
+        if len(starts):
+            self.keys["jump"] = {"color": "0.4", "linestyle": ":", "linewidth": 1.0}
+            self.ax.plot(*with_gaps(line[starts[:, None] + [0, 1]]), **self.keys["jump"])
+        for type_, marker in _MARKERS.items():
+            named = f"type {type_.value}, {type_.name.lower().replace('_', ' ')}"
+            self.mark(places[np.asarray(events.type) == type_], named, marker, "white", 5.0)
+
     def add_jumps(self, jumps: Sequence[Jump]) -> None:
         reached = {0}
         for jump in jumps:
@@ -154,6 +183,18 @@ class _Picture:
             handles = [Line2D([], [], label=label, **self.keys[label]) for label in labels]
             self.ax.legend(handles=handles, fontsize="small", **LEGEND_BESIDE)
         return self.ax
+
+
+def _rows_after(ts: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """For each event, the first row beyond it. Two on one leg differ in t, and in that order."""
+    rows: list[int] = []
+    row, last = 1, ts[0]
+    for t in events:
+        while row < len(ts) and ((t == last and rows) or (t - last) * (ts[row] - t) < 0):
+            row, last = row + 1, ts[row]
+        rows.append(row)
+        last = t
+    return np.array(rows, int)
 
 
 def _far_out(curve: Curve) -> np.ndarray:

@@ -22,6 +22,7 @@ from ..core.tolerances import Tolerances
 from ..curves.curve import Curve
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..curves.path import Path
 from ..diagnosis.explain import Explanation
 from ..fileformat.codec import Detached
 from ..manifold.boundaries.trace import BoundaryCurve
@@ -35,7 +36,7 @@ from ..model.origin import remember
 from ..model.problem import Problem
 
 RESULTS = (
-    *(Points, Curve, Diagram, Homotopy, Atlas, BoundaryCurve, BilevelSolution),
+    *(Points, Curve, Diagram, Homotopy, Path, Atlas, BoundaryCurve, BilevelSolution),
     *(ParetoFront, Minimax, Adequacy, Controller, WarmStart, Explanation),
 )
 _SAMPLES = 16  # saved points at which the problem is checked
@@ -122,6 +123,8 @@ def attach(result: Any, problem: Any, values: np.ndarray | None) -> Any:
         raise Mismatch(f"it needs a Problem, but `problem` is a {type(problem).__name__}.")
     if isinstance(result, Explanation):
         return replace(result, solution=attach(result.solution, problem, values))
+    if isinstance(result, Path):
+        return replace(result, solutions=attach(result.solutions, problem, values))
     systems = _nodes(result, System)
     points = result if isinstance(result, Points) else None
     if isinstance(result, Homotopy | BoundaryCurve):

@@ -15,11 +15,13 @@ from ..applications.pareto import ParetoFront
 from ..backend.trees import is_numeric
 from ..bilevel.solve import BilevelSolution
 from ..continuation.fritz_john import Sizes, System
+from ..continuation.margins import NearestPoint
 from ..continuation.report import Cusps
 from ..core.points import Points, Solution
 from ..curves.curve import Curve, SingularPoints
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..curves.path import Events, Path
 from ..diagnosis.explain import Explanation
 from ..manifold.boundaries.trace import BoundaryCurve
 from ..manifold.lookup import Index
@@ -150,6 +152,24 @@ def _singular_points(points: SingularPoints) -> None:
     _defined(points)
 
 
+def _events(events: Events) -> None:
+    _fields(events, "type jumped", *np.shape(events.f))
+    _defined(events)
+
+
+def _path(path: Path) -> None:
+    for points in path.solutions, path.events:
+        _fields(points, "f", *np.shape(path.status), _ANY)
+
+
+def _nearest_point(near: NearestPoint) -> None:
+    d = len(near.centre)
+    _fields(near, "units", d)
+    _fields(near, "box", 2, d)
+    _fields(near, "planes", d - 1, _ANY)
+    _indices(near, "walls", 2 * d, d - 1, start=-1)
+
+
 def _curve(curve: Curve) -> None:
     count, branches, examined = len(curve.points), curve.branches, curve._examined
     _fields(curve, "interval", 2)
@@ -260,6 +280,9 @@ _RULES: dict[type, Callable[[Any], None]] = {
     Solution: lambda solution: _fields(solution, "status steps", *np.shape(solution.f)),
     SingularPoints: _singular_points,
     Cusps: _defined,
+    Events: _events,
+    Path: _path,
+    NearestPoint: _nearest_point,
     System: _system,
     Curve: _curve,
     Diagram: _diagram,

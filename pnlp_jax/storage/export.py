@@ -17,6 +17,7 @@ from ..core.status import Status
 from ..curves.curve import Curve, SingularPoints
 from ..curves.diagram import Diagram
 from ..curves.homotopy import Homotopy
+from ..curves.path import Path
 from ..diagnosis.explain import Explanation
 from ..local.log import COLUMNS, Method
 from ..manifold.boundaries.trace import BoundaryCurve
@@ -77,6 +78,8 @@ def table(result: Any) -> Columns:
             return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         case Homotopy():
             return _of_points(result.points, on_ball=np.asarray(result.on_ball))
+        case Path():
+            return _of_points(result.solutions)
         case Explanation():
             names = "step", *COLUMNS
             columns = {name: np.asarray(result.history[name]) for name in names}

@@ -68,6 +68,7 @@ class Controller(eqx.Module):
         u = self.atlas.points.u if isinstance(self.atlas, Atlas) else None
         if not isinstance(u, dict) or "controls" not in u:
             raise TypeError("`atlas` must be the atlas of a problem made by `control_problem`.")
+        self.atlas._warn_of_shortfall()
 
     @lenient
     def __call__(self, state: ArrayLike, parameters: PyTree = None) -> Array:

@@ -147,6 +147,7 @@ def save_c(path: PathLike, atlas: Atlas | Controller, name: str = "law") -> None
         raise TypeError(f"`atlas` must be an Atlas or a Controller, not a {type(atlas).__name__}.")
     require_identifier(name)
     mapped = atlas.atlas if isinstance(atlas, Controller) else atlas
+    mapped._warn_of_shortfall()
     layout, index = mapped.points.layout, jax.tree.map(np.asarray, mapped._index)
     columns, slack = np.arange(layout.u.size), WALL_SLACK
     if isinstance(atlas, Controller):
