@@ -121,7 +121,9 @@ def _applied(linear: Callable[..., list], tangents: list) -> list:
 @lenient
 def _jvp(values: Sequence, tangents: Sequence, *, routine: Routine) -> tuple[list, list]:
     """In two kernels, so that reverse mode can transpose the second."""
-    varied = tuple(type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents)
+    varied = tuple(
+        type(t) is not ad.Zero and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents
+    )
     linear, results = _linearised(list(values), routine=routine, varied=varied)
     changes = iter(_applied(linear, jaxprs.chosen(tangents, varied)))
     return results, [

@@ -5,7 +5,7 @@ walls of the box: the point is nearest where the multiplier of each plane is zer
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -103,38 +103,45 @@ def _nearest_on_event(site: Site, near: NearestPoint) -> Array:
     return joined([event(site), near.conditions(alpha, multipliers[1 - d :])])
 
 
+class _Search(NamedTuple):
+    pair: Definition
+    alpha: Array
+    inverse: Array  # of the equations' Jacobian
+    change: Any
+    is_sound: Any
+    steps: Any
+
+
 @kernel
 def switch(model: Model, near: NearestPoint) -> Array:
     """The nearest alpha at which both minimisers have the same f, or NaN. By Newton's method in
     alpha, with the two corrected at each step."""
     fixed = jax.lax.stop_gradient(model)
 
-    def step(carry: tuple) -> tuple:
-        pair, alpha, _, _, count = carry
-
+    def step(last: _Search) -> _Search:
         def corrected(known: Definition) -> tuple[Definition, Array]:
-            found = find(fixed, known, at_parameters, alpha, _NEWTON_STEPS, rough=False)
+            found = find(fixed, known, at_parameters, last.alpha, _NEWTON_STEPS, rough=False)
             return replace(known, w=found.w), found.is_located & found.is_feasible & found.has_signs
 
-        pair, are_sound = jax.lax.map(corrected, pair)
-        errors = functools.partial(_at_switch, fixed, pair, near)
-        slopes, value = jax.jacfwd(lambda alpha: (errors(alpha),) * 2, has_aux=True)(alpha)
-        moves = jnp.linalg.inv(slopes * near.alpha_scale)
+        pair, are_sound = jax.lax.map(corrected, last.pair)
+        value, times = jax.linearize(functools.partial(_at_switch, fixed, pair, near), last.alpha)
+        moves = jnp.linalg.inv(jax.lax.map(times, jnp.diag(near.alpha_scale)).T)
         change = -moves @ value
         is_sound = are_sound.all() & near.is_least(near.planes @ moves[:, 1:])
-        return pair, alpha + change * near.alpha_scale, largest(change), is_sound, count + 1
+        alpha, inverse = last.alpha + change * near.alpha_scale, near.alpha_scale[:, None] * moves
+        return _Search(pair, alpha, inverse, largest(change), is_sound, last.steps + 1)
 
-    def goes_on(carry: tuple) -> Array:
-        return (carry[2] > tolerances.WATCH_NOISE) & (carry[4] < _NEWTON_STEPS)
+    def goes_on(last: _Search) -> Array:
+        return (last.change > tolerances.WATCH_NOISE) & (last.steps < _NEWTON_STEPS)
 
-    start = near.definition, jnp.asarray(near.alpha), jnp.inf, False, 0
-    pair, alpha, change, is_sound, _ = control.while_loop(goes_on, step, start)
-    alpha = jax.lax.custom_root(
-        functools.partial(_at_switch, model, pair, near),
-        alpha,
-        lambda _, root: root,
-        lambda times, right: jnp.linalg.solve(jax.jacfwd(times)(0 * alpha), right),
-    )
+    start = _Search(near.definition, near.alpha, jnp.eye(len(near.centre)), jnp.inf, False, 0)
+    pair, alpha, inverse, change, is_sound, _ = control.while_loop(goes_on, step, start)
+
+    def solve(times: Any, right: Array) -> Array:
+        return jax.lax.custom_linear_solve(times, right, lambda _, v: inverse @ v, lambda _, v: v @ inverse)
+
+    errors = functools.partial(_at_switch, model, pair, near)
+    alpha = jax.lax.custom_root(errors, alpha, lambda _, root: root, solve)
     x = pair.w[:, : len(model.lower)]
     are_two = largest((x[0] - x[1]) / pair.system(model).size_of(x)[0]) > tolerances.GRAZING
     return alpha * jnp.where(is_sound & are_two & (change <= tolerances.ZERO), 1.0, jnp.nan)

@@ -20,6 +20,7 @@ from ..backend.trees import (
     lists_to_arrays,
     refuse_masked,
     replace,
+    take,
 )
 from ..continuation.definitions import Definition, on_curve
 from ..continuation.implicit import with_derivatives

@@ -94,7 +94,7 @@ def locate_singular(problem: Problem, point: SingularPoints | Cusps | Located) -
 
 @kernel
 def _locate(model: Model, point: SingularPoints | Cusps | Located) -> Located:
-    known = jax.lax.stop_gradient(point.definition)
+    fixed, known = jax.lax.stop_gradient((model, point.definition))
     is_cusp = len(known.alpha_scale) > 1
     for_newton, equations = (on_cusp, on_cusp) if is_cusp else (towards_curve, on_curve)
     label = known.label
@@ -103,7 +103,7 @@ def _locate(model: Model, point: SingularPoints | Cusps | Located) -> Located:
 
     @jax.jit
     def attempt(label: Array) -> tuple[Array, ...]:
-        found = find(model, known, for_newton, label, _NEWTON_STEPS, rough=True)
+        found = find(fixed, known, for_newton, label, _NEWTON_STEPS, rough=True)
         return label, found.w, found.is_located, found.is_feasible, found.residual
 
     # Where the branches no longer cross, the bifurcation has left a fold.
