@@ -22,6 +22,16 @@ def atlas():
     return {"nodes": np.asarray(mapped.points.u), "simplices": mapped.simplices}
 
 
+def paths():
+    """Three, which two devices cannot share evenly."""
+
+    def place(cap):
+        capped = pn.Problem(lambda u, t: (u - t) ** 2, upper=cap)
+        return pn.follow(capped, 0.0, [0.0, 1.0], 1).events.alpha[0]
+
+    return np.asarray(jax.vmap(place)(np.array([0.2, 0.4, 0.6])))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     output, port, process = sys.argv[1:]
@@ -33,6 +43,7 @@ if __name__ == "__main__":
     if process == "0":
         found |= atlas()
     else:
+        np.testing.assert_allclose(paths(), [0.2, 0.4, 0.6], atol=1e-9)
         last = jax.local_devices()[-1]
         assert pn.sweep(CLIPPED, 0.0, ROWS[:2], devices=[last]).f.devices() == {last}
     np.savez(output, devices=devices, **found)

@@ -69,6 +69,24 @@ def curves():
     return np.sort(curve.singular.alpha), located.alpha, curve.status
 
 
+def paths():
+    ts = np.array([0.0, 1.0])
+
+    def well(k):
+        return pn.Problem(lambda u, t: u**4 / 4 - k * u**2 / 2 + t * u)
+
+    found = jax.vmap(lambda k: pn.follow(well(k), 1.0, ts, 2))(np.array([0.5, 1.0]))
+    return found.solutions.u, found.events.alpha, found.status
+
+
+def margins():
+    wells = pn.Problem(lambda u, t: (u**2 - 1) ** 2 + (t - 0.25) * u, upper=1.05)
+    with pn.execution("interpreted"):
+        diagram = pn.explore(wells, 1.0, 0.0, (-1.0, 1.0), restarts=0)
+        result = pn.adequacy(wells, 1.0, 0.0, (-1.0, 0.2), atlas=False)
+    return diagram.locate_switch(wells), result.margin(wells)
+
+
 def bilevel_programs():
     small = pn.solve_bilevel(TOLL, 0.5, 1.0, starts=2)
     with mock.patch("pnlp_jax.bilevel.solve._LARGEST_DENSE", 0):
@@ -118,7 +136,7 @@ def kinks():
 
 
 CALLS = [solves, sparse, sweeps, curves, linear_programs, maps, boundaries, oddities]
-CALLS += [bilevel_programs, repairs, applications, kinks]
+CALLS += [bilevel_programs, repairs, applications, kinks, paths, margins]
 
 
 def kernels():

@@ -116,6 +116,7 @@ _RUNS = {
     "Explanation": (well, lambda p: pn.explain(p, 1.0, 0.1)),
     "Points": (disc, lambda p: result("Atlas").at([0.6, 0.8])),
     "Curve": (well, lambda p: pn.trace(p, 1.0, 0.0, (-1.0, 1.0))),
+    "Path": (well, lambda p: pn.follow(p, 1.0, [0.0, 1.0, 0.0, -1.0], 4)),
     "Diagram": (well, lambda p: pn.explore(p, 1.0, 0.1, (-0.2, 0.2))),
     "Homotopy": (
         lambda: pn.Problem(lambda u, _: (u**2 - 1) ** 2 + u / 2),

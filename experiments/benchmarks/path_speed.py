@@ -92,9 +92,8 @@ def main() -> None:
     for keep, (curves, seconds) in traces.items():
         report(f'`trace`, `keep="{keep}"`', seconds / len(few), [len(c.singular) for c in curves])
     report("IPOPT", bisecting / len(few), [*map(len, bisected)], [e[0] for e in bisected])
-    print(
-        f"\n{int(paths.success.sum()):,} of the {len(shapes):,} paths succeeded, and the first call took {first:.0f} s."
-    )
+    print(f"\n{int(paths.success.sum()):,} of the {len(shapes):,} paths succeeded.")
+    print(f"The first call took {first:.0f} s.")
 
 
 if __name__ == "__main__":

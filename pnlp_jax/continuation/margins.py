@@ -138,7 +138,9 @@ def switch(model: Model, near: NearestPoint) -> Array:
     pair, alpha, inverse, change, is_sound, _ = control.while_loop(goes_on, step, start)
 
     def solve(times: Any, right: Array) -> Array:
-        return jax.lax.custom_linear_solve(times, right, lambda _, v: inverse @ v, lambda _, v: v @ inverse)
+        return jax.lax.custom_linear_solve(
+            times, right, lambda _, v: inverse @ v, lambda _, v: v @ inverse
+        )
 
     errors = functools.partial(_at_switch, model, pair, near)
     alpha = jax.lax.custom_root(errors, alpha, lambda _, root: root, solve)

@@ -20,7 +20,6 @@ from ..backend.trees import (
     lists_to_arrays,
     refuse_masked,
     replace,
-    take,
 )
 from ..continuation.definitions import Definition, on_curve
 from ..continuation.implicit import with_derivatives
@@ -160,11 +159,10 @@ def _course(task: _Task, *, max_events: int) -> tuple[Course, Guesses]:
     followed, ts = task.followed, task.ts
     own = followed.layout.variables - followed.layout.hidden
     x0 = followed.with_true_kinks(jnp.pad(task.x0[:own], (0, followed.layout.hidden)), ts[:1])
-    course = run_course(followed, x0, ts, task.max_step, task.max_points, max_events)
-    point, status = course.guesses
+    course, point = run_course(followed, x0, ts, task.max_step, task.max_points, max_events)
     if task.solved is not None:
         point = jax.vmap(functools.partial(_for_other_kinks, task.solved))(point, ts[:, None])
-    return course._replace(guesses=Guesses(take(point, slice(0)), status)), Guesses(point, status)
+    return course, Guesses(point, course.status)
 
 
 @functools.partial(kernel, static=("max_events",))
@@ -218,9 +216,9 @@ def _for_other_kinks(model: Model, guess: Iterate, alpha: Array) -> Iterate:
 
 @kernel
 def _path(model: Model, course: Course, solutions: Solution) -> Path:
-    marks, missing = course.marks, course.guesses.status
+    marks, missing = course.marks.rows, course.status
     rows = jnp.where(missing == Status.SUCCESS, solutions.status, missing)
-    is_real = jnp.arange(len(marks.type)) < course.marked
+    is_real = jnp.arange(len(marks.type)) < course.marks.filled
     is_sharp = is_real & marks.is_sharp
     found = jax.tree.map(lambda leaf: _rows_or_first(leaf, is_real), marks.definition)
     w = _with_derivatives(model, found, is_sharp)

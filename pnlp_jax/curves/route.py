@@ -6,17 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.trees import replace
 from ..continuation import tolerances
 from ..continuation.fritz_john import Sheet, System
 from ..continuation.roots import reported
 from ..core.status import Status
-from ..linalg.matrices import as_dense
 from ..local.active_set import Iterate
-from ..model.instance import Instance
 
 _ROUNDING = 1e-13  # of t at the end of a stretch, beside its size and its range
-_LARGEST_DENSE = 2**20  # entries of a Jacobian whose rows are tested for dependence
 
 
 class Route(NamedTuple):
@@ -106,24 +102,3 @@ def _inverse(share: Array, first_slope: Array, last_slope: Array) -> Array:
     linear = first_slope - share * (first_slope + jnp.maximum(last_slope, 0.0) - 2)
     root = jnp.sqrt(jnp.maximum(linear**2 + 4 * (1 - linear) * share, 0.0))
     return jnp.where(share > 0, 2 * share / (linear + root), 0.0)
-
-
-def independent_sheet(system: System, point: Iterate, alpha: Array) -> Sheet:
-    """The point's working set, without the rows that others imply. Equalities stay first."""
-    (n, m, _), sheet = system.sizes, Sheet(point.active, point.side)
-    if not 0 < n * m <= _LARGEST_DENSE:
-        return sheet
-    nlp = Instance.of(system.model, alpha)
-    rows = as_dense(nlp.linearise(point.x, point.y).jacobian) * system.size_of(point.x)
-    sizes, rows = jnp.linalg.norm(rows, axis=1), rows * (point.side == 0)
-    order = jnp.argsort(jnp.where(nlp.is_equality, -jnp.inf, -point.y * sizes))
-
-    def add(basis: Array, k: Array) -> tuple[Array, Array]:
-        rest = rows[k]
-        for _ in range(2):
-            rest -= (basis @ rest) @ basis
-        is_kept = point.active[k] & (jnp.linalg.norm(rest) > tolerances.ZERO * sizes[k])
-        return basis.at[k].set(jnp.where(is_kept, rest / jnp.linalg.norm(rest), 0.0)), is_kept
-
-    is_kept = jax.lax.scan(add, jnp.zeros((m, n)), order)[1]
-    return replace(sheet, active=is_kept[jnp.argsort(order)])
