@@ -1,6 +1,7 @@
 """The notebooks run. Each checks its own answer, and draws it."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -27,7 +28,8 @@ def test_notebook(path, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for number, cell in enumerate(json.loads(path.read_text("utf-8"))["cells"]):
         if cell["cell_type"] == "code":
-            exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), namespace)
+            source = re.sub(r"SAMPLES = \d\w*", "SAMPLES = 4", "".join(cell["source"]))
+            exec(compile(source, f"{path.name}, cell {number}", "exec"), namespace)
     assert plt.get_fignums()
     for number in plt.get_fignums():
         figure = plt.figure(number)

@@ -82,20 +82,22 @@ def calls_of(case: pn.problems.Case, rows: int, cells: int) -> dict[str, Callabl
     def slope(solver: Callable[..., pn.Solution], at: jax.Array) -> jax.Array:
         return jax.grad(lambda a: jnp.sum(jax.tree.leaves(solver(problem, u0, a).u)[0]))(at)
 
-    return {
+    calls = {
         "`solve`": lambda: pn.solve(problem, u0, alpha),
         "its gradient": lambda: slope(pn.solve, alpha),
         f"`sweep`, {rows:,} rows": lambda: pn.sweep(problem, u0, alphas),
         "their gradient": lambda: slope(pn.sweep, alphas),
-        f"`atlas`, {cells} x {cells}": lambda: pn.atlas(
-            problem, u0, alpha, near, cells=cells, tol=1
-        ),
     }
+    if cells:
+        grid = f"`atlas`, {cells} x {cells}"
+        calls[grid] = lambda: pn.atlas(problem, u0, alpha, near, cells=cells, tol=1)
+    return calls
 
 
 CASES = {
     "dense": lambda: calls_of(pn.problems.oscillator(8), rows=16384, cells=16),
-    "sparse": lambda: calls_of(pn.problems.semi_batch(10), rows=256, cells=2),
+    # The lanes of a sparse atlas are too many to run on NumPy.
+    "sparse": lambda: calls_of(pn.problems.semi_batch(10), rows=256, cells=0),
 }
 
 
