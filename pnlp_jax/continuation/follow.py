@@ -101,7 +101,7 @@ def _accept(
     met = events.grazed(signs * branch.values, signs * new.values, signs * new.slopes, trial.noise)
     met = jnp.where(trial.label >= 0, trial.label, met)
     end = jnp.where(met >= 0, End.EVENT, jnp.where(far.any(), End.INFINITY, End.RUNNING))
-    step = jnp.minimum(onward, longest)
+    step = jnp.fmin(onward, longest)  # a step of zero, onto a tied event, suggests no length
     return replace(new, step=step, ceiling=ceiling, label=met, end=end, blind=False)
 
 

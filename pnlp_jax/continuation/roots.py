@@ -8,6 +8,7 @@ its multipliers are left out of what is reported.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -15,6 +16,7 @@ from jaxtyping import Array
 from ..core.kkt import NewtonSystem, Weights
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
+from ..model import degrees
 from ..model.instance import Instance
 from ..model.model import Model
 from .fritz_john import Parts, Sheet, System
@@ -22,15 +24,29 @@ from .fritz_john import Parts, Sheet, System
 _REFINEMENTS = 30  # Krylov steps
 
 
-def stand_in(model: Model, lengths: Any, f_scale: Any) -> Any:
-    """The gradient of that objective, or None for any other problem."""
+def lacks_objective(model: Model) -> Array | None:
+    """None if the form of the problem rules that out. Else its numbers decide, as in ``0 * u``."""
     layout = model.layout
     if type(model) is not Model or layout.alpha.size != 1 or layout.variables != layout.u.size:
         return None
-    f, _ = model.program.degrees((False,) * len(model.constants))
-    if f.power > 0 or layout.equalities < layout.variables:
+    if layout.equalities < layout.variables:
         return None
-    return np.random.default_rng(0).uniform(0.5, 1.5, layout.variables) * f_scale / lengths
+    if model.program.degrees((False,) * len(model.constants))[0].power == 0:
+        return jnp.array(True)
+    jointly = [degrees.CONSTANT] * len(model.constants) + [degrees.VARIABLE] * 2
+    if model.program.degrees_given(jointly)[0].power == degrees.UNKNOWN.power:
+        return None
+    anywhere = _generic(layout.variables + 1)
+    return ~jax.grad(lambda x: model.values(x, anywhere[-1:])[0])(anywhere[:-1]).any()
+
+
+def stand_in(is_lacking: Any, lengths: Any, f_scale: Any) -> Any:
+    """The gradient of that objective. It is zero or None for any other problem."""
+    return None if is_lacking is None else is_lacking * _generic(len(lengths)) * f_scale / lengths
+
+
+def _generic(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.5, 1.5, count)
 
 
 def root_multipliers(system: System, x: Array, alpha: Array) -> tuple[Sheet, Array]:
@@ -50,4 +66,5 @@ def reported(system: System, w: Any) -> Parts:
     parts = system.unscaled(w)
     if system.stand_in is None:
         return parts
-    return parts._replace(y=0 * parts.y, z=0 * parts.z, lam0=0 * parts.lam0 + 1)
+    kept = ~system.stand_in.any()
+    return parts._replace(y=parts.y * kept, z=parts.z * kept, lam0=parts.lam0 * kept + ~kept)

@@ -23,7 +23,7 @@ from . import tolerances
 from .axes import along_axes
 from .fritz_john import System, linearise_model
 from .offsets import Combination, feature_lengths, if_short, with_followers
-from .roots import stand_in
+from .roots import lacks_objective, stand_in
 from .start import first_minimiser
 from .symmetry import lengths_at_rest
 
@@ -45,6 +45,7 @@ class _Scales(NamedTuple):
     curvature: Any  # of f along each variable
     straight: Any  # how far each variable can move before some row of c bends
     may_be_short: Any  # some equation changes far more than the lengths can make up for
+    lacks_objective: Any
 
 
 @kernel
@@ -105,7 +106,8 @@ def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) ->
     own = joined([curvature * size, c_change, size])
     imposed = joined([pull + slope, c_drift, bound_drift + 0 * size])
     may_be_short = jnp.any((own > 0) & (imposed > _TOO_SHORT * own))
-    return _Scales(lengths, origin, f_scale, c_scale, curvature, limit, may_be_short)
+    sizes = lengths, origin, f_scale, c_scale
+    return _Scales(*sizes, curvature, limit, may_be_short, lacks_objective(model))
 
 
 def _reach(lin: Linearisation, slope: Array, travel: Array, c_drift: Array) -> Array:
@@ -156,7 +158,8 @@ def system_at(model: Model, x: Array, alpha: Array, width: Array, least: Array) 
 
 def _system(model: Model, scales: _Scales, width: Any, origin: Any) -> System:
     sizes = scales.lengths, scales.f, scales.c, width
-    return System(model, *sizes, 0 * scales.c, origin=origin, stand_in=stand_in(model, *sizes[:2]))
+    gradient = stand_in(scales.lacks_objective, *sizes[:2])
+    return System(model, *sizes, 0 * scales.c, origin=origin, stand_in=gradient)
 
 
 def scaled_for_box(system: System, x: np.ndarray, alpha: np.ndarray, box: np.ndarray) -> System:

@@ -21,7 +21,7 @@ from ..continuation.definitions import BIFURCATION, FOLD, Definition, towards_cu
 from ..continuation.follow import advance
 from ..continuation.fritz_john import Sheet, System, held_labels, sheet_of
 from ..continuation.implicit import find
-from ..continuation.roots import stand_in
+from ..continuation.roots import lacks_objective, stand_in
 from ..core.classification import Singularity
 from ..core.status import Status
 from ..core.tolerances import Tolerances
@@ -115,8 +115,8 @@ class _Runner(NamedTuple):
         w = joined([self.x0, jnp.zeros(m + n), jnp.ones(1), self.route.ts[:1]])
         sheet, zero = Sheet(jnp.zeros(m, bool), jnp.zeros(n)), jnp.int32(0)
         scales = jnp.ones(n), jnp.ones(()), jnp.ones(m), self.route.width[None]
-        more = {"origin": jnp.zeros(n), "stand_in": stand_in(self.model, *scales[:2])}
-        here = Definition(w, sheet, zero, *scales, **more)
+        gradient = stand_in(lacks_objective(self.model), *scales[:2])
+        here = Definition(w, sheet, zero, *scales, origin=jnp.zeros(n), stand_in=gradient)
         guesses, marks = Guesses.none(self.route, w, sheet), Marks.none(here, max_events)
         state = _State(guesses, marks, here, self._fresh(here, zero, 0 * w, -1, 0.0))
         return jax.tree.map(jnp.asarray, state)
@@ -244,9 +244,9 @@ class _Runner(NamedTuple):
         last = passed.row - 1
         w = there.w.at[: len(self.x0)].set(passed.guesses.point.x[last]).at[-1].set(route.ts[last])
         back = passed._replace(here=replace(there, w=w), flips=0).to_solver()
-        return select(
-            last == route.ends[state.row], back, self._marked(passed, mark).to_solver(situation)
-        )
+        # The fold itself is no minimiser, so a route that turns on it has passed it.
+        turns = (last == route.ends[state.row]) & ~(is_fold & route.is_on(last, there.w[-1]))
+        return select(turns, back, self._marked(passed, mark).to_solver(situation))
 
     def solve(self, state: _State) -> _State:
         """Descend from the end of a branch to a minimiser, at its own t or further on."""
@@ -274,12 +274,14 @@ class _Runner(NamedTuple):
         is_retry = is_warm & ((state.flips == 0) | (state.solves > 1))
         there = landed(self.model, state.here, point, alpha, self.x0, ~is_warm, is_retry)
         is_gap = is_warm & (jnp.abs(alpha[0] - state.here.w[-1]) > 2 * _BEYOND[-1] * route.width)
+        has_moved = self._is_far(state, there.w)
+        is_gap |= is_warm & has_moved & (state.flips == 0)  # a jump, but from no known event
         rows = route.passed(state.row, alpha[0])
         row = state.row + rows.sum()
         onward = jnp.zeros_like(there.w).at[-1].set(route.heading(row) * route.width)
         return state._replace(
             guesses=state.guesses.with_point(rows, point),
-            marks=state.marks.with_sequel(state.flips > 0, is_jump | self._is_far(state, there.w)),
+            marks=state.marks.with_sequel(state.flips > 0, is_jump | has_moved),
             here=there,
             branch=self._fresh(there, row, onward, -1, self.controls.max_step / 2),
             next=_Next.FOLLOW,

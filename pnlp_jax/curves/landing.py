@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend import control
-from ..backend.trees import joined, replace
+from ..backend.trees import joined, replace, select
 from ..continuation import tolerances
 from ..continuation.definitions import FOLD, Definition
 from ..continuation.fritz_john import Sheet, System
@@ -58,12 +58,12 @@ def landed(
         return Definition.of(system, known.w, known.sheet, known.label)
 
     system = control.once_if(is_first | is_retry, rescaled, last).system(model)
-    if system.stand_in is None:
-        sheet = Sheet(point.active, point.side)
-        sheet = control.once_if(is_retry, lambda _: _independent(system, point, alpha), sheet)
-        y, z = point.y * sheet.active, point.z
-    else:
-        (sheet, y), z = root_multipliers(system, point.x, alpha), 0 * point.z
+    sheet = Sheet(point.active, point.side)
+    sheet = control.once_if(is_retry, lambda _: _independent(system, point, alpha), sheet)
+    y, z = point.y * sheet.active, point.z
+    if system.stand_in is not None:
+        of_root = *root_multipliers(system, point.x, alpha), 0 * z
+        sheet, y, z = select(system.stand_in.any(), of_root, (sheet, y, z))
     forces = joined([y * system.c_scale, z * system.lengths, system.f_scale[None]])
     w = joined([point.x, forces / jnp.linalg.norm(forces), alpha])
     return Definition.of(system, w, sheet, jnp.int32(FOLD))

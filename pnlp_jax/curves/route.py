@@ -44,9 +44,12 @@ class Route(NamedTuple):
 
     def passed(self, row: Array, t: Array) -> Array:
         """The rows of this stretch, from `row` on, that do not lie beyond t."""
-        rows, blur = jnp.arange(len(self.ts)), _ROUNDING * (jnp.abs(t) + self.width)
+        rows = jnp.arange(len(self.ts))
         is_open = (rows >= row) & (rows <= self.ends.at[row].get(mode="clip"))
-        return is_open & (self.heading(row) * (self.ts - t) <= blur)
+        return is_open & ((self.heading(row) * (self.ts - t) <= 0) | self.is_on(rows, t))
+
+    def is_on(self, row: Array, t: Array) -> Array:
+        return jnp.abs(self.ts[row] - t) <= _ROUNDING * (jnp.abs(t) + self.width)
 
     def beyond(self, row: Array, t: Array) -> Array:
         """The rows from `row` on, until the route comes back behind t."""

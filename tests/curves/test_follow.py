@@ -53,6 +53,26 @@ def test_a_route_that_turns_just_before_a_fold_does_not_jump():
     assert_allclose(places(path), [FOLD], atol=1e-12)
 
 
+@pytest.mark.parametrize("beyond", [-1e-15, 0, 1e-15])
+def test_a_route_that_turns_on_a_fold_hides_no_jump(beyond):
+    path = along(quartic([[0.25, 0, -1.5, 0, 0], WELL[1]]), 1.0, [0, 2 + beyond, 0])
+    assert not path.success or path.count == (path.solutions.u[2] < 0)
+
+
+@pytest.mark.parametrize(
+    ("start", "rates", "events"),
+    [([0, 0, 0], [1, 1, 1], [1, 1, -1]), ([1, 0, -0.5], [1, 0.25, 1], [1.5, 1.5, 0, -0.5])],
+    ids=["together", "from a bound"],
+)
+def test_events_that_tie(start, rates, events):
+    start, rates, ts = np.array(start, float), np.array(rates, float), np.array([0, 2, -1.5])
+    box = pn.Problem(lambda u, t: jnp.sum((u - start - t * rates) ** 2), lower=-1.0, upper=1.0)
+    path = pn.follow(box, np.zeros(3), ts, max_points=500)
+    assert path.success
+    assert_allclose(path.solutions.u, np.clip(start + np.outer(ts, rates), -1, 1), atol=1e-9)
+    assert_allclose(places(path), events, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("rows", "bound", "u0", "ts", "sizes", "events", "jumped"),
     [
@@ -204,3 +224,15 @@ def test_a_sparse_path_snaps_at_the_fold_of_bratu_s_problem():
 def test_bad_values_are_named(ts):
     with pytest.raises(ValueError, match="`ts`"):
         pn.follow(quartic(WELL), 1.0, ts)
+
+
+@pytest.mark.parametrize("weight", [0.0, 2.0])
+def test_an_objective_that_is_multiplied_by_zero_counts_as_none(weight):
+    steady = pn.Problem(lambda u, t: weight * u, h=lambda u, t: u * (t - 0.3 - u))
+    curve = pn.trace(steady, 0.0, -0.9, (-1.0, 1.0))
+    assert curve.success
+    states = curve.at(0.8)
+    assert_allclose(np.sort(states.u), [0, 0.5], atol=1e-9)
+    assert_allclose(np.ravel(states.lam) * (2 * states.u - 0.5), weight, atol=1e-9)
+    path = pn.follow(steady, 0.6, [0.9, 0.5])
+    assert_allclose(path.solutions.u, [0.6, 0.2], atol=1e-9)
