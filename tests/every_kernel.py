@@ -44,6 +44,12 @@ def sweeps():
     return found.u, found.success
 
 
+def corners():
+    """Newton's method does not find these active sets, so Mehrotra's has to."""
+    polygon = pn.Problem(lambda u, a: a @ u, g=lambda u, a: ROWS[:12] @ u - 1)
+    return (pn.sweep(polygon, np.zeros(2), ROWS, neighbours=False).u,)
+
+
 def linear_programs():
     curve = pn.trace(LINEAR, np.ones(2), 0.5, (-1, 1), keep="minima")
     return pn.sweep(LINEAR, np.ones(2), ROWS[:, 0]).f, curve.singular.alpha, curve.at(0.7).u
@@ -136,7 +142,7 @@ def kinks():
 
 
 CALLS = [solves, sparse, sweeps, curves, linear_programs, maps, boundaries, oddities]
-CALLS += [bilevel_programs, repairs, applications, kinks, paths, margins]
+CALLS += [bilevel_programs, repairs, applications, kinks, paths, margins, corners]
 
 
 def kernels():

@@ -36,7 +36,7 @@ def lacks_objective(model: Model) -> Array | None:
     jointly = [degrees.CONSTANT] * len(model.constants) + [degrees.VARIABLE] * 2
     if model.program.degrees_given(jointly)[0].power == degrees.UNKNOWN.power:
         return None
-    anywhere = _generic(layout.variables + 1)
+    anywhere = jnp.asarray(_generic(layout.variables + 1))
     return ~jax.grad(lambda x: model.values(x, anywhere[-1:])[0])(anywhere[:-1]).any()
 
 

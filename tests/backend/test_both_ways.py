@@ -20,7 +20,7 @@ def compiled(tmp_path_factory):
     output = tmp_path_factory.mktemp("both_ways") / "results.pickle"
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     command = [sys.executable, every_kernel.__file__, output]
-    subprocess.run(command, env=environment, check=True, timeout=900)
+    subprocess.run(command, env=environment, check=True, timeout=1800)
     return pickle.loads(output.read_bytes())
 
 
