@@ -132,7 +132,7 @@ class Adequacy(eqx.Module):
         Example:
             >>> capped = lambda k: pn.Problem(lambda u, a: (u - a.sum()) ** 2, upper=k)
             >>> result = pn.adequacy(capped(1.0), 0.0, [0.0, 0.0], (-2, 2), atlas=False)
-            >>> print(jax.grad(lambda k: result.margin(capped(k)))(1.5).round(4))
+            >>> round(float(jax.grad(lambda k: result.margin(capped(k)))(1.5)), 4)
             0.7071
         """
         require_float64("margin")

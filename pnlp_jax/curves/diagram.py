@@ -236,7 +236,7 @@ class Diagram(eqx.Module):
         Example:
             >>> well = lambda k: pn.Problem(lambda u, t: (u**2 - 1) ** 2 + (t - k**2) * u)
             >>> diagram = pn.explore(well(0.5), 1.0, 0.0, (-1.0, 1.0))
-            >>> print(jax.grad(lambda k: diagram.locate_switch(well(k)))(0.5).round(9))
+            >>> round(float(jax.grad(lambda k: diagram.locate_switch(well(k)))(0.5)), 9)
             1.0
         """
         require_float64("locate_switch")

@@ -101,7 +101,7 @@ def follow(
         >>> print(path.solutions.u.round(4), path.events.alpha[: path.count].round(4))
         [ 1.     -1.3247 -1.      1.3247] [ 0.3849 -0.3849]
         >>> snap = lambda k: pn.follow(well(k), 1.0, [0.0, 1.0, 0.0, -1.0]).events.alpha[0]
-        >>> print(jax.grad(snap)(1.0).round(4))
+        >>> round(float(jax.grad(snap)(1.0)), 4)
         0.5774
     """
     require_float64("follow")

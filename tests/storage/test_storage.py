@@ -41,6 +41,7 @@ USES = {  # something that each type is used for, and the answer
     "Explanation": (lambda r: r.solution.u, np.roots([1, 0, -1, 0.1]).max()),
     "Points": (lambda r: r[0].u, [0.6, 0.8]),
     "Curve": (lambda r: np.sort(r.at(0.0).u), [-1, 0, 1]),
+    "Path": (lambda r: r.events.alpha[: r.count], np.array([2, -2]) / 27**0.5),
     "Diagram": (lambda r: np.sort(r.at(0.0).u), [-1, 0, 1]),
     "Homotopy": (lambda r: r.points[0].u, np.roots([4, 0, -4, 0.5]).min()),
     "Atlas": (lambda r: r.at([0.6, 0.8]).u, [[0.6, 0.8]]),
