@@ -31,7 +31,9 @@ def reach(f: Array, slope: Array, curvature: Array) -> Array:
     return jnp.abs(slope / curvature) + jnp.sqrt(jnp.abs(f / curvature))
 
 
-def extent_at(nlp: Instance, x: Array, y: Array, lin: Linearisation) -> Array:
+def extent_at(
+    nlp: Instance, x: Array, y: Array, lin: Linearisation, least_f: Array | float = 0.0
+) -> Array:
     """The size of each variable, less what is only a distant origin.
 
     That shows where x is many times its `reach` and the move that its violated rows call for, or
@@ -41,7 +43,7 @@ def extent_at(nlp: Instance, x: Array, y: Array, lin: Linearisation) -> Array:
     violated = jnp.where(nlp.is_equality, jnp.abs(c), c)
     shares = jnp.where(violated > 0, jnp.minimum(violated / times(abs(lin.jacobian), size), 1), 0)
     moves = entrywise(lambda entry, share: share * (entry != 0), lin.jacobian, rows=shares)
-    near = reach(lin.value.f, lin.objective_gradient(y), diagonal(lin.hessian))
+    near = reach(jnp.abs(lin.value.f) + least_f, lin.objective_gradient(y), diagonal(lin.hessian))
     near = jnp.fmin(near + largest(moves) * size, nlp.upper - nlp.lower)
     far = Tolerances.of(x.dtype).far_origin * near
     return jnp.where(size > far, jnp.maximum(near, far / size * far), size)

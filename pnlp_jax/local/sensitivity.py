@@ -19,6 +19,7 @@ from ..core.points import Solution, point_fields
 from ..core.scaling import extent_at, lengths_at, measure_scale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
+from ..linalg.matrices import inner
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.kinks.measures import with_exact_zeros
@@ -232,7 +233,9 @@ def _factorised(
     nlp, x, y = Instance.of(model, alpha), point.x, point.y
     # Pinned variables take no part in the solve, so they must not set its scales.
     lin = nlp.linearise(x + inset, y).without(pinned)
-    extent = extent_at(nlp, x, y, lin)
+    # Where f is zero by chance, only the variables that have a slope would keep an extent.
+    f_terms = inner(jnp.abs(lin.objective_gradient(y)), extent_at(nlp, x, y, lin))
+    extent = extent_at(nlp, x, y, lin, f_terms)
     lengths = lengths_at(nlp.upper - nlp.lower, extent, y, lin)
     scale = measure_scale(extent, y, lin, lengths, nlp.smoothing, typical=True)
     system = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, point))

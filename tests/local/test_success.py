@@ -250,3 +250,8 @@ def test_a_cost_that_fades_is_unbounded_only_along_a_ray():
 @pytest.mark.parametrize("seed", [357, 678, 695])
 def test_steps_that_grow_along_a_valley_are_not_rounding(seed):
     assert Trial("valleys", seed).warm() == "right"
+
+
+@pytest.mark.parametrize("seed", [216, 345, 960])
+def test_derivatives_where_f_is_zero_and_only_heavy_variables_have_slopes(seed):
+    assert Trial("weights", seed).grad() == "right"
