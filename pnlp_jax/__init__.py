@@ -4,7 +4,9 @@ from . import problems
 from .applications.adequacy import Adequacy, adequacy
 from .applications.control.accuracy import discretisation_error
 from .applications.control.controller import Controller
+from .applications.control.horizon import shift_horizon, trajectory
 from .applications.control.problem import control_problem
+from .applications.control.refine import refine_mesh
 from .applications.learning import WarmStart, fit_warm_start
 from .applications.minimax.solve import Minimax, minimax
 from .applications.pareto import ParetoFront, pareto
@@ -92,9 +94,11 @@ __all__ = [
     "perturb",
     "plot",
     "problems",
+    "refine_mesh",
     "save",
     "save_c",
     "save_mesh",
+    "shift_horizon",
     "soften",
     "solve",
     "solve_bilevel",
@@ -104,5 +108,6 @@ __all__ = [
     "trace",
     "trace_boundary",
     "train_through",
+    "trajectory",
     "vary",
 ]

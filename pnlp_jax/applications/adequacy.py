@@ -24,6 +24,7 @@ from ..manifold.atlas import atlas as build_atlas
 from ..manifold.boundaries import remember
 from ..manifold.boundaries.nearest import Frame
 from ..manifold.boundaries.nearest_switch import nearest_switch
+from ..manifold.boundaries.passing import PassingSearch
 from ..manifold.boundaries.pivots import describe
 from ..manifold.boundaries.search import BoundarySearch
 from ..manifold.boundaries.trace import FAILURES, as_points, name_event, start_of_arcs
@@ -33,6 +34,9 @@ from ..manifold.result import Atlas
 from ..model.checks import checked_guess, refuse_pytrees, require_float64
 from ..model.layout import LATER
 from ..model.problem import Problem
+from .control.horizon import trajectory
+from .control.nature import Nature
+from .control.transcription import transcription_of
 
 _MOST_MAPPED = 4  # parameters; an atlas of more is built only when it is asked for or read
 _MOST_MAPPABLE = 8  # with more, no grid fits the default budget of `atlas`
@@ -78,7 +82,7 @@ class Adequacy(eqx.Module):
     """The region around a nominal parameter, and its nearest boundary.
 
     That it is the nearest is a local finding: the distance is least along that boundary, and no
-    arc from the nominal point met a nearer one.
+    line from the nominal point met a nearer one.
 
     Attributes:
         nominal: The solution at the nominal parameter, as `Points`; None if there is none.
@@ -86,8 +90,12 @@ class Adequacy(eqx.Module):
             the box.
         alpha: The nearest point of that boundary.
         cause: What happens there, as a `Meaning`; ``BOX`` if there is no boundary.
-        constraints: The names of those that become active or inactive there.
+        constraints: The names of those that become active or inactive there. With
+            ``arcs=True``, a colon stands for the intervals, as in ``controls[:,0] at upper``.
         status: A `Status`: that of the atlas, or why `distance` is only an upper bound.
+        arc: With ``arcs=True``, which arc appears, vanishes, splits or merges there, and when.
+        outline: With ``arcs=True`` and one or two parameters, points in order around the part of
+            the region that straight lines from the nominal parameter reach. Else None.
 
     Example:
         >>> problem = pn.Problem(lambda u, a: jnp.sum((u - a) ** 2), upper=0.0)
@@ -106,6 +114,8 @@ class Adequacy(eqx.Module):
     constraints: tuple[str, ...] = eqx.field(static=True)
     status: Status
     _atlas: Atlas | None
+    arc: str = dataclasses.field(default="", kw_only=True, metadata=LATER | {"static": True})
+    outline: np.ndarray | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     _scale: Any = dataclasses.field(default=1.0, kw_only=True, metadata=LATER)
     _put_off: _AtlasCall | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     _nearest: NearestPoint | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
@@ -165,7 +175,8 @@ class Adequacy(eqx.Module):
         """Where the active set and the kind of the nominal solution persist.
 
         It has `active`, `kind` and `volume`, and is None if there is no solution. The volume is
-        measured on `atlas`, so reading it may build that, and it is NaN without one.
+        measured on `atlas`, so reading it may build that, and it is NaN without one. With
+        ``arcs=True`` it is that within the `outline`, and `active` holds at the nominal parameter.
         """
         if self._put_off is None or self._region is None:
             return self._region
@@ -180,6 +191,10 @@ class Adequacy(eqx.Module):
         """Whether the search ended at a nearest boundary, or met none."""
         return self.status == Status.SUCCESS
 
+    @property
+    def _event(self) -> str:
+        return self.arc or name_event(self.cause, self.constraints)
+
     def __repr__(self) -> str:
         lines, region = [f"Adequacy: {Status(self.status).name.lower()}"], self._region
         if region is not None:
@@ -187,9 +202,8 @@ class Adequacy(eqx.Module):
         if np.isfinite(self.distance):
             place = np.array2string(self.alpha.round(6), 1000, threshold=6)
             lines += [
-                f"nearest boundary ({name_event(self.cause, self.constraints)}) at {place}, "
-                f"distance {self.distance:.7g}",
-                "This is a local finding: a nearer boundary that no arc met is not ruled out.",
+                f"nearest boundary ({self._event}) at {place}, distance {self.distance:.7g}",
+                "This is a local finding: a nearer boundary that no line met is not ruled out.",
             ]
         elif region is not None:
             lines.append("no boundary was met within the box; this is a local finding")
@@ -204,13 +218,14 @@ def adequacy(
     box: tuple[ArrayLike, ArrayLike],
     *,
     scale: ArrayLike = 1.0,
+    arcs: bool = False,
     switches: bool = False,
     atlas: bool | None = None,
     **options: Any,
 ) -> Adequacy:
     """Find how far the parameters can move before the active set or the kind of solution changes.
 
-    The solution is followed along arcs from the nominal parameter, and the distance is then
+    The solution is followed along lines from the nominal parameter, and the distance is then
     minimised along each boundary that they meet. So the nearest boundary is a local finding.
 
     Args:
@@ -219,11 +234,15 @@ def adequacy(
         nominal: The nominal parameter.
         box: ``(low, high)``: the parameters that are thought possible.
         scale: The unit of distance on each axis, such as each parameter's uncertainty.
+        arcs: For a `control_problem`: an arc of a path constraint or a bound that only lengthens
+            or shortens is no boundary, so the distance converges as the mesh is refined. What
+            counts is that an arc appears, vanishes, splits or merges, that a terminal constraint
+            changes, or that the kind of point does. No atlas is built by default.
         switches: Also count it as a boundary where another mapped minimiser becomes the lowest.
-        atlas: Whether to map the box too, which shows the region and guides the arcs. By default
+        atlas: Whether to map the box too, which shows the region and guides the lines. By default
             that is done for up to four parameters, and if `switches` or `options` need it. With
             five to eight, the map is put off until `Adequacy.atlas` or the region's volume is read.
-        **options: Passed to `atlas`. Its `seed` also chooses the random arcs.
+        **options: Passed to `atlas`. Its `seed` also chooses the random lines.
 
     Returns:
         An `Adequacy`.
@@ -253,6 +272,10 @@ def adequacy(
     if needs and atlas is not None and not atlas:
         raise ValueError(f"`{needs[0]}` needs an atlas. Leave it out, or leave out `atlas=False`.")
 
+    if arcs:
+        transcription_of(problem, "`arcs=True` needs the intervals of a horizon, so `problem`")
+        atlas = bool(atlas or needs)  # it would have a region for each length of each arc
+
     mapped, put_off = None, None
     if atlas or (atlas is None and (needs or centre.size <= _MOST_MAPPED)):
         mapped = build_atlas(problem, u0, nominal, box, **options)
@@ -273,8 +296,13 @@ def adequacy(
     region = Region(active, Kind(int(point.kind)), np.nan, True, point.layout, kinks=kinks)
     if mapped is not None:
         home = _region_of(mapped, point)
-        region, hints = mapped.regions[home], _hints(mapped, home, frame)
-    candidates = [BoundarySearch(system, start, frame, options.get("seed", 0)).nearest(*hints)]
+        region, hints = mapped.regions[home], hints if arcs else _hints(mapped, home, frame)
+    given = system, start, frame, options.get("seed", 0)
+    search = PassingSearch(*given, Nature(system, start)) if arcs else BoundarySearch(*given)
+    candidates = [search.nearest(*hints)]
+    if isinstance(search, PassingSearch):
+        result = functools.partial(result, outline=search.outline)
+        region = replace(region, volume=_enclosed(search.outline))
     if mapped is not None and switches:
         alphas = np.asarray(mapped.switches.alpha).reshape(-1, centre.size)
         candidates.append(nearest_switch(mapped._layers(), alphas, frame))
@@ -284,6 +312,13 @@ def adequacy(
     if nearest is None:
         return result(point, region, np.inf, np.nan * centre, Meaning.BOX, (), status)
     cause, names = describe(system, nearest.arrival)
+    if arcs and cause == Meaning.ACTIVE_SET:
+        end = nearest.arrival
+        times = np.asarray(
+            trajectory(problem, as_points(system, [replace(start, w=end.w)])[0]).times
+        )
+        of_arcs, words = Nature(system, start).change(end, times)
+        names, result = of_arcs or names, functools.partial(result, arc=words)
     if status == Status.SUCCESS and not nearest.converged:
         status = FAILURES.get(cause, Status.STALLED)
     alpha = np.clip(nearest.arrival.w[-centre.size :], *frame.box)
@@ -304,6 +339,13 @@ def with_problem(result: Adequacy, problem: Problem) -> Adequacy:
 
 def _on(problem: Problem) -> Callable[..., Atlas]:
     return functools.partial(build_atlas, problem)
+
+
+def _enclosed(outline: np.ndarray | None) -> float:
+    if outline is None or outline.shape[1] == 1:
+        return np.nan if outline is None else float(np.ptp(outline))
+    x, y = (outline - outline[0]).T
+    return float(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2)
 
 
 def _hints(mapped: Atlas, home: int, frame: Frame) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Pictures of the applications' results."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..applications.control.controller import Controller
 from ..applications.learning import WarmStart
 from ..applications.minimax.solve import Minimax
 from ..applications.pareto import ParetoFront
-from ..manifold.boundaries.trace import name_event
+from ..core.points import Points
 from .atlases import plot_atlas
 from .parts import axes_or_new, with_gaps
 from .text import add_colorbar, add_legend, set_names, set_tick_names
@@ -62,11 +62,14 @@ def plot_minimax(result: Minimax, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_adequacy(result: Adequacy, ax: "Axes | None" = None, **options: Any) -> "Axes":
-    """On the atlas if there is one; else how far each parameter moves to the boundary."""
+    """The region's outline or the atlas, or else how far each parameter moves to the boundary."""
     mapped = result.atlas if options else result._atlas  # only options call for building it
-    if mapped is None:
+    if result.outline is not None and not options:
+        ax = _plot_outline(result, result.outline, axes_or_new(ax))
+    elif mapped is None:
         return _plot_offsets(result, axes_or_new(ax), **options)
-    ax = plot_atlas(mapped, ax, **options)
+    else:
+        ax = plot_atlas(mapped, ax, **options)
     if result.nominal is not None and not options and result.alpha.size <= 2:
         ends = np.array([np.ravel(result.nominal.alpha), result.alpha])
         if result.alpha.size == 2:
@@ -77,18 +80,39 @@ def plot_adequacy(result: Adequacy, ax: "Axes | None" = None, **options: Any) ->
     return ax
 
 
+def _title(result: Adequacy) -> str:
+    if not np.isfinite(result.distance):
+        return "no boundary was found"
+    return f"{result._event}\nat distance {result.distance:.4g}"
+
+
+def _plot_outline(result: Adequacy, outline: np.ndarray, ax: "Axes") -> "Axes":
+    names = cast(Points, result.nominal).layout.alpha.labels("alpha")
+    style: dict[str, Any] = {"facecolor": "#cfe2f3", "edgecolor": "C0", "label": "the same arcs"}
+    if outline.shape[1] == 1:
+        ax.axvspan(outline[0, 0], outline[1, 0], **style)
+        ax.set_yticks([])
+    else:
+        ax.fill(*outline.T, **style)
+        set_names(ax, ylabel=names[1])
+    set_names(ax, xlabel=names[0], title=_title(result))
+    ax.legend()
+    return ax
+
+
 def _plot_offsets(result: Adequacy, ax: "Axes") -> "Axes":
     places, nominal = np.arange(result.alpha.size), result.nominal
-    offsets, title = 0.0 * places, "no boundary was found"
+    offsets = 0.0 * places
     if nominal is not None and np.isfinite(result.distance):
         offsets = (result.alpha - np.ravel(nominal.alpha)) / result._scale
-        title = f"{name_event(result.cause, result.constraints)} at distance {result.distance:.4g}"
     ax.barh(places, offsets)
     ax.axvline(0.0, color="black", linewidth=0.7)
     if nominal is not None:
         set_tick_names(ax, nominal.layout.alpha.labels("alpha"))
     ax.invert_yaxis()
-    set_names(ax, xlabel="change up to the nearest boundary, in units of scale", title=title)
+    set_names(
+        ax, xlabel="change up to the nearest boundary, in units of scale", title=_title(result)
+    )
     return ax
 
 

@@ -9,16 +9,15 @@ from jaxtyping import Array
 
 from ...backend.kernel import run_once
 from ...backend.strictness import lenient
+from ...backend.trees import joined
 from ...core.points import Points
-from ...model.checks import require_problem
 from ...model.problem import Problem
-from ...model.soft import as_written
-from ...model.vary import unvaried
 from .schemes import Radau
-from .transcription import Interval, Transcription
+from .transcription import Interval, Transcription, require_solution, transcription_of
 
 _STAGES = 5  # of the reference, which is implicit so that it serves stiff dynamics too
 _MAX_STEPS = 1024  # in one interval
+_SAMPLES = 8  # of the limits, in each interval
 _DIGITS = 1e-3  # the relative accuracy of an error
 
 
@@ -59,21 +58,13 @@ def discretisation_error(problem: Problem, solution: Points) -> IntervalErrors:
         >>> errors.states.shape, bool(errors.states.max() < 1e-2)
         ((3, 2), True)
     """
-    require_problem(problem)
-    objective, all_of = unvaried(as_written(problem)[0].f)
-    parts = getattr(objective, "__self__", None)
-    if not isinstance(parts, Transcription):
-        raise TypeError("`problem` must come from `control_problem`. It may be softened or varied.")
-    u = solution.u if isinstance(solution, Points) else None
-    if not isinstance(u, dict) or "controls" not in u:
-        raise TypeError("`solution` must be a result of `solve` or `sweep` on `problem`.")
-    if (u["controls"].shape[-2], "states" in u) != (len(parts.shares), parts.method != "shooting"):
-        raise ValueError("`solution` has other intervals or another method than `problem`.")
+    parts, all_of = transcription_of(problem)
+    require_solution(solution, parts)
     batch = np.shape(solution.f)
 
     def errors(u: dict, alpha: Array) -> Array:
         alpha = all_of(alpha)
-        return jax.vmap(lambda one: _error(parts, one, alpha))(parts.intervals(u, alpha))
+        return errors_of(parts, parts.intervals(u, alpha), alpha)[0]
 
     for _ in batch:
         errors = jax.vmap(errors)
@@ -82,12 +73,44 @@ def discretisation_error(problem: Problem, solution: Points) -> IntervalErrors:
         found = errors(u, jnp.asarray(alpha))
         return IntervalErrors(found[..., :-1], found[..., -1])
 
-    return run_once(measured, u, solution.alpha)
+    return run_once(measured, solution.u, solution.alpha)
 
 
-def _error(parts: Transcription, interval: Interval, alpha: Array) -> Array:
-    """That of each state, and then that of the cost."""
-    rate, cost = parts.integrands(interval.control, parts.split(alpha).parameters)
+def errors_of(parts: Transcription, path: Interval, alpha: Array) -> tuple[Array, Array]:
+    """For each interval the errors of the states and then of the cost, and the steps they took."""
+    return jax.vmap(lambda interval: _error(parts, interval, alpha))(path)
+
+
+def overshoots(parts: Transcription, path: Interval, steps: Array, alpha: Array) -> Array:
+    """For each interval and limit, the highest value on the true trajectory from its start."""
+
+    def samples(interval: Interval, steps: Array) -> Array:
+        rate, _ = parts.integrands(interval.control, parts.parameters_of(interval.varying, alpha))
+        radau, steps = Radau.of(_STAGES, interval.end.dtype), -(-steps // _SAMPLES)
+
+        def advance(_: Array, state: Array) -> Array:
+            return radau.stages(rate, state, interval.length / (_SAMPLES * steps))[-1]
+
+        def sample(state: Array, _: None) -> tuple[Array, Array]:
+            return (jax.lax.fori_loop(0, steps, advance, state),) * 2
+
+        return jnp.vstack(
+            [interval.start, jax.lax.scan(sample, interval.start, length=_SAMPLES)[1]]
+        )
+
+    def rows(states: Array) -> Array:
+        leaves = jax.tree.leaves(parts.limits(path._replace(end=states), alpha))
+        return joined([leaf.reshape(len(states), -1) for leaf in leaves], axis=1)
+
+    values = jax.vmap(rows, 1)(jax.vmap(samples)(path, steps))
+    # The top of the parabola through three samples, where it lies between the outer ones.
+    slope, bend = (values[2:] - values[:-2]) / 2, 2 * values[1:-1] - values[2:] - values[:-2]
+    tops = values[1:-1] + jnp.where(bend > jnp.abs(slope), slope**2 / (2 * bend), 0.0)
+    return jnp.maximum(values.max(axis=0), tops.max(axis=0))
+
+
+def _error(parts: Transcription, interval: Interval, alpha: Array) -> tuple[Array, Array]:
+    rate, cost = parts.integrands(interval.control, parts.parameters_of(interval.varying, alpha))
     radau, claimed = Radau.of(_STAGES, interval.end.dtype), jnp.append(interval.end, interval.cost)
     start = jnp.append(interval.start, 0.0)
 
@@ -111,5 +134,5 @@ def _error(parts: Transcription, interval: Interval, alpha: Array) -> Array:
         return ~settled.all() & (steps <= _MAX_STEPS) & jnp.isfinite(claimed).all()
 
     first = jnp.full_like(start, jnp.nan), jnp.zeros(start.shape, bool), 1
-    reference, settled, _ = jax.lax.while_loop(goes_on, refine, first)
-    return jnp.where(settled, jnp.abs(reference - claimed), jnp.nan)
+    reference, settled, steps = jax.lax.while_loop(goes_on, refine, first)
+    return jnp.where(settled, jnp.abs(reference - claimed), jnp.nan), jnp.asarray(steps // 2)

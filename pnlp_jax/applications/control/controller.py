@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ...backend.kernel import kernel, run_once
 from ...backend.strictness import lenient
-from ...backend.trees import lists_to_arrays
+from ...backend.trees import Packing, joined, lists_to_arrays
 from ...manifold.result import Atlas
 from ...model.checks import require_positive
 from .problem import require_counts
 from .schemes import runge_kutta
-from .transcription import rate_of
+from .transcription import LAST_CONTROL, rate_of
 
 # A plant that rides a state constraint on the box's wall passes it by the model's own error.
 OVERSHOOT = 1e-3
@@ -71,7 +71,9 @@ class Controller(eqx.Module):
         self.atlas._warn_of_shortfall()
 
     @lenient
-    def __call__(self, state: ArrayLike, parameters: PyTree = None) -> Array:
+    def __call__(
+        self, state: ArrayLike, parameters: PyTree = None, *, last: ArrayLike | None = None
+    ) -> Array:
         """The control to apply now.
 
         Args:
@@ -79,15 +81,19 @@ class Controller(eqx.Module):
                 outside it counts as on its wall.
             parameters: The model's, if it has any. A batch of states shares them; or leave them
                 out, and append them to each state.
+            last: The control that was last applied, if the problem limits or prices moves: one,
+                or one for each state. Or leave it out, and append it likewise.
 
         Returns:
             The first control of the horizon; NaN where the atlas has no solution.
         """
         state, shape = jnp.asarray(state, float), self.atlas.points.layout.alpha.shapes[0]
-        if parameters is not None:
-            flat = ravel_pytree(lists_to_arrays(parameters, "parameters"))[0]
-            state = jnp.atleast_1d(state)
-            state = jnp.append(state, jnp.broadcast_to(flat, (*state.shape[:-1], flat.size)), -1)
+        constants = ravel_pytree(lists_to_arrays(parameters, "parameters"))[0]
+        for part in [constants] * (parameters is not None) + [last] * (last is not None):
+            state, part = jnp.atleast_1d(state), jnp.atleast_1d(jnp.asarray(part, float))
+            state = jnp.append(
+                state, jnp.broadcast_to(part, state.shape[:-1] + part.shape[-1:]), -1
+            )
         if state.shape[state.ndim - len(shape) :] == shape:  # else the atlas names the fault
             state = _onto_near_walls(state, self.atlas._index.box.reshape(2, *shape))
         u = self.atlas(state).u if self.exact else self.atlas.interpolate(state)
@@ -103,6 +109,7 @@ class Controller(eqx.Module):
         steps: int,
         substeps: int = 4,
         parameters: PyTree = None,
+        last: ArrayLike | None = None,
     ) -> ClosedLoop:
         """Run the closed loop on a plant. Works under `jit` and `vmap`.
 
@@ -114,7 +121,11 @@ class Controller(eqx.Module):
             steps: How many samples.
             substeps: Runge-Kutta steps between two samples.
             parameters: The model's, if it has any. They go to the law and, as a last argument,
-                to `dynamics`, which may ignore them.
+                to `dynamics`, which may ignore them. For a reference that moves, give a function
+                of the time that returns them.
+            last: The control before the start, if the problem limits or prices moves. It may
+                stand at the end of `state` instead, and is zero by default. If you have given
+                that entry of alpha a name of your own, this argument is needed.
 
         Returns:
             The named pair ``(states, controls)``, with ``steps + 1`` and `steps` rows. Once the
@@ -122,27 +133,41 @@ class Controller(eqx.Module):
         """
         require_positive(step=step)
         require_counts(steps=steps, substeps=substeps)
-        shape, start = self.atlas.points.layout.alpha.shapes[0], jnp.asarray(state, float).ravel()
-        parameters = lists_to_arrays(parameters, "parameters")
-        constants, size = ravel_pytree(parameters)[0], self.atlas.points.layout.alpha.size
-        if start.size + constants.size != size:
+        packing, start = self.atlas.points.layout.alpha, jnp.asarray(state, float).ravel()
+
+        def parameters_at(time: Array) -> PyTree:
+            given = parameters(time) if callable(parameters) else parameters
+            return lists_to_arrays(given, "parameters")
+
+        constants = Packing.of(parameters_at(jnp.zeros(()))).size
+        if last is None:
+            count = sum(label.startswith(LAST_CONTROL) for label in packing.labels("alpha"))
+            last = jnp.zeros(count)
+            if start.size + constants == packing.size:
+                start, last = jnp.split(start, [start.size - count])
+        last = jnp.asarray(last, float).ravel()
+        controls = self.atlas.points.u["controls"].shape[-1]
+        if last.size not in (0, controls):
+            raise ValueError(f"`last` must hold all {controls} controls, but it has {last.size}.")
+        if start.size + constants + last.size != packing.size:
             raise ValueError(
-                f"`state` and `parameters` have {start.size} and {constants.size} entries, but the "
-                f"atlas is over {size}. Give the state, and the parameters if the model has any."
+                f"`state` and `parameters` have {start.size} and {constants} entries, but the "
+                f"atlas is over {packing.size - last.size}. Give the state, the parameters if the "
+                "model has any, and `last` if it limits or prices moves."
             )
 
-        def sample(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            control = self(jnp.append(state, constants).reshape(shape))
-            state = runge_kutta(
-                lambda x: rate_of(dynamics, x, control, parameters), state, step, substeps
-            )
-            return state, (state, control)
+        def sample(carry: tuple[Array, Array], time: Array) -> tuple[tuple, tuple[Array, Array]]:
+            (state, last), now = carry, parameters_at(time)
+            control = self(joined([state, ravel_pytree(now)[0], last]).reshape(packing.shapes[0]))
+            state = runge_kutta(lambda x: rate_of(dynamics, x, control, now), state, step, substeps)
+            return (state, control[: last.size]), (state, control)
 
-        def closed_loop(start: Array) -> ClosedLoop:
-            states, controls = jax.lax.scan(sample, start, length=steps)[1]
+        def closed_loop(start: Array, last: Array) -> ClosedLoop:
+            times = step * jnp.arange(steps, dtype=start.dtype)
+            states, controls = jax.lax.scan(sample, (start, last), times)[1]
             return ClosedLoop(jnp.vstack([start, states]), controls)
 
-        return run_once(closed_loop, start)
+        return run_once(closed_loop, start, last)
 
     def __repr__(self) -> str:
         return f"Controller ({'exact' if self.exact else 'interpolating'}) on {self.atlas!r}"

@@ -1,6 +1,7 @@
 """From continuous dynamics to a problem whose parameter is the initial state."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ from ...backend.strictness import lenient
 from ...backend.trees import Packing, is_traced, refuse_complex
 from ...model.checks import checked_guess, require_positive
 from ...model.problem import Problem, require_functions
-from .transcription import Transcription, rate_of
+from ...model.selection import Directory, checked_names
+from .limits import Limit, checked_move_cost, refuse_crossed, refuse_negative
+from .transcription import LAST_CONTROL, Transcription, rate_of
 
 _METHODS = ("shooting", "trapezoidal", "radau")
 _RADAU_ORDER = 5
@@ -27,6 +30,7 @@ def control_problem(
     duration: float,
     intervals: int | Sequence[float],
     parameters: PyTree = None,
+    varying: bool | str | Sequence[str] = False,
     duration_bounds: tuple[float, float] | None = None,
     terminal_cost: Callable | None = None,
     constraints: Callable | None = None,
@@ -34,6 +38,10 @@ def control_problem(
     terminal_equalities: Callable | None = None,
     lower: ArrayLike | Callable | None = None,
     upper: ArrayLike | Callable | None = None,
+    state_lower: ArrayLike | Callable | None = None,
+    state_upper: ArrayLike | Callable | None = None,
+    move_limit: ArrayLike | Callable | None = None,
+    move_cost: ArrayLike | Callable | None = None,
     method: str = "shooting",
     substeps: int = 1,
     order: int | None = None,
@@ -59,6 +67,9 @@ def control_problem(
         parameters: Typical constants of the model: a number, an array or a pytree. Then alpha is
             the state followed by their entries, and the dynamics, costs and constraints get them,
             in this form, as a last argument.
+        varying: The keys of those `parameters` that vary over the horizon, such as a reference or
+            a forecast, or `True` for all. Each has a row for each interval. The functions get the
+            row of their interval, and the terminal ones the last row.
         duration_bounds: ``(shortest, longest)``. The final time is then free, as
             ``u["duration"]``, and the intervals stretch with it. A running cost of 1 minimises it.
         terminal_cost: A function of the last state.
@@ -67,12 +78,22 @@ def control_problem(
         terminal_equalities: A function of the last state, equal to 0.
         lower: Lower bounds on the control, or a function of alpha that gives them.
         upper: Upper bounds, in the same forms.
+        state_lower: Lower bounds on the state at the end of each interval: one number, one for
+            each state (`None` for no bound), a row of those for each interval, or a function of
+            alpha that gives them. They are rows of g under this name, so `soften` can take them.
+        state_upper: Upper bounds, in the same forms.
+        move_limit: The largest change of the control from one interval to the next, up or down,
+            in the same forms. With this or `move_cost`, alpha ends with the control that was last
+            applied, from which the first move counts.
+        move_cost: Adds ``move_cost * move**2`` for each move, whatever the interval's length. It is
+            a number, one for each control, or a matrix. Or it is a function of the move.
         method: ``"shooting"`` (classical Runge-Kutta), or ``"trapezoidal"`` or ``"radau"``
             (Radau IIA) collocation.
         substeps: Runge-Kutta steps in each interval.
         order: That of ``"radau"``: 1, 3, 5 (the default), and so on. It takes (order + 1) / 2
             points in each interval.
         names: As for `Problem`. Those under "alpha" name the states, and then the parameters.
+            The last control is called ``last_control`` unless it is named too.
 
     Returns:
         The pair of a `Problem` and a guess for its `u`, ready for `solve`, `sweep` or `atlas`.
@@ -111,15 +132,35 @@ def control_problem(
     if parameters is not None:
         parameters = checked_guess(parameters, "parameters")
         parameters = jax.tree.map(lambda leaf: 1.0 * leaf, parameters)
-    jax.eval_shape(lambda *given: rate_of(dynamics, *given), state, control, parameters)
+    packing = None if parameters is None else Packing.of(parameters)
+    has_moves = move_limit is not None or move_cost is not None
+    given = state.size + (0 if packing is None else packing.size)
+    names = _with_last_control(names, given, control.size) if has_moves else names
+    keys = _keys_of_states(names, state.size)
+    below = Limit.of("state_lower", state_lower, -1, keys, len(shares))
+    above = Limit.of("state_upper", state_upper, 1, keys, len(shares))
+    moves = Limit.of("move_limit", move_limit, 1, range(control.size), len(shares))
+    refuse_crossed(below, above)
+    refuse_negative(moves)
     parts = Transcription(
         *(dynamics, cost, terminal_cost, constraints, terminal_constraints, terminal_equalities),
         duration=duration,
         shares=shares,
+        state_limits=tuple(filter(None, (below, above))),
+        move_limit=moves,
+        move_cost=checked_move_cost(move_cost, control.size),
         method=method,
         substeps=substeps,
         states=state.size,
-        parameters=None if parameters is None else Packing.of(parameters),
+        controls=control.size,
+        parameters=packing,
+        varying=_varying_leaves(varying, parameters, len(shares)),
+        has_moves=has_moves,
+    )
+    leaves, structure = jax.tree.flatten(parameters)
+    firsts = [leaf[0] if k in parts.varying else leaf for k, leaf in enumerate(leaves)]
+    jax.eval_shape(
+        partial(rate_of, dynamics), state, control, jax.tree.unflatten(structure, firsts)
     )
 
     guess = {"controls": np.tile(control, (len(shares), 1))}
@@ -133,7 +174,7 @@ def control_problem(
         limits["duration"] = _checked_durations(duration_bounds, duration)
     ends = ({key: limits.get(key, (None, None))[end] for key in guess} for end in (0, 1))
     bounds = (end if any(b is not None for b in end.values()) else None for end in ends)
-    g = parts.g if constraints or terminal_constraints else None
+    g = parts.g if constraints or terminal_constraints or below or above or moves else None
     h = parts.h if points or terminal_equalities else None
     return Problem(parts.f, g, h, *bounds, names=names), guess
 
@@ -142,6 +183,45 @@ def require_counts(**counts: Any) -> None:
     for name, count in counts.items():
         if not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"`{name}` must be a whole number, 1 or more, but it is {count!r}.")
+
+
+def _with_last_control(names: Any, given: int, controls: int) -> Any:
+    """`Controller` knows by these names that it must feed the control back."""
+    if names is not None and not isinstance(names, Mapping):
+        return names  # for `Problem` to refuse
+    own = (names or {}).get("alpha", [f"alpha[{j}]" for j in range(given)])
+    own = [own] if isinstance(own, str) else list(own)
+    if len(own) == given:
+        own += [LAST_CONTROL + f"[{j}]" * (controls > 1) for j in range(controls)]
+    return {**(names or {}), "alpha": own}
+
+
+def _keys_of_states(names: Any, states: int) -> Sequence:
+    own = names.get("alpha", ()) if isinstance(names, Mapping) else ()
+    own = [own] if isinstance(own, str) else list(map(str, own))
+    return own[:states] if len(own) >= states and own[0] != "alpha[0]" else range(states)
+
+
+def _varying_leaves(varying: Any, parameters: PyTree, intervals: int) -> tuple[int, ...]:
+    if varying is False or varying is None:
+        return ()
+    if parameters is None:
+        raise ValueError("`varying` names some of the `parameters`, so give those too.")
+    packing = Packing.of(parameters)
+    places = np.arange(packing.size)
+    if varying is not True:
+        directory = Directory({"parameters": packing}, packing.labels("parameters"))
+        names = checked_names(varying, "varying")
+        places = np.concatenate([directory.find(n, "`parameters` has no entry") for n in names])
+    chosen = packing.unpack(1.0 * np.isin(np.arange(packing.size), places))
+    leaves = {k: leaf for k, leaf in enumerate(jax.tree.leaves(chosen)) if np.any(leaf)}
+    for leaf in leaves.values():
+        if not np.all(leaf) or leaf.shape[:1] != (intervals,):
+            raise ValueError(
+                f"`varying` must name whole arrays with a row for each of the {intervals} "
+                f"intervals, but it names entries of one with the shape {leaf.shape}."
+            )
+    return tuple(leaves)
 
 
 def _shares(intervals: Any) -> np.ndarray:

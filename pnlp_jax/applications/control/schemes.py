@@ -34,6 +34,11 @@ def runge_kutta(rate: Rate, state: Array, duration: Any, substeps: int) -> Array
     )
 
 
+def radau_points(stages: int) -> np.ndarray:
+    """The roots of P_s - P_(s-1), in (-1, 1]."""
+    return legendre.legroots([0] * (stages - 1) + [-1, 1]).real
+
+
 class Radau(NamedTuple):
     """Radau IIA collocation on the unit interval. With s stages it has order 2s - 1, and its last
     stage is the end of the interval."""
@@ -44,8 +49,7 @@ class Radau(NamedTuple):
     @staticmethod
     @functools.cache
     def of(stages: int, dtype: Any) -> "Radau":
-        # The points are the roots of P_s - P_(s-1). Legendre's basis is well conditioned on them.
-        points = legendre.legroots([0] * (stages - 1) + [-1, 1]).real
+        points = radau_points(stages)  # Legendre's basis is well conditioned on them
         basis = np.linalg.inv(legendre.legvander(points, stages - 1))
         butcher = legendre.legval(points, legendre.legint(basis, lbnd=-1)).T / 2
         return Radau(np.linalg.inv(butcher).astype(dtype), butcher[-1].astype(dtype))

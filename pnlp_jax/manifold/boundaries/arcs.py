@@ -39,6 +39,9 @@ class ArcEnd(NamedTuple):
     meaning: Meaning
     event: Event | None = None
     beside: Any = None  # w at the event's offset
+    sheet: Any = None  # on which the arc ran
+    values: Any = None  # of the watched functions, at its last step
+    beyond: Any = None  # the sheet that takes over, if that was looked for
 
 
 @kernel
@@ -52,7 +55,13 @@ def _run(system: System, branch: Branch, planes: Any) -> Branch:
     return jax.lax.while_loop(going, step, (branch, jnp.int32(0)))[0]
 
 
-def follow_arc(system: System, start: Examined, direction: np.ndarray, box: np.ndarray) -> ArcEnd:
+def follow_arc(
+    system: System,
+    start: Examined,
+    direction: np.ndarray,
+    box: np.ndarray,
+    step: float = tolerances.BLIND_STEP,
+) -> ArcEnd:
     """Move alpha from that of `start` along `direction`, at most to a wall of the box."""
     d, heading = system.sizes.d, direction / system.alpha_scale
     tangent, planes = np.zeros_like(start.w), np.zeros((d - 1, len(start.w)))
@@ -60,9 +69,7 @@ def follow_arc(system: System, start: Examined, direction: np.ndarray, box: np.n
     planes[:, -d:] = scipy.linalg.null_space(heading[None]).T
     given = {"tangent": tangent[None], "signs": kept_signs(start)[None]}
     sheets = take(start.sheet, None)
-    branch = take(
-        new_branches(system, start.w[None], sheets, box, tolerances.BLIND_STEP, **given), 0
-    )
+    branch = take(new_branches(system, start.w[None], sheets, box, step, **given), 0)
     for careful in (False, True):  # a fold that is not where it seemed gets a tight bracket
         branch = replace(branch, careful=np.bool_(careful), end=np.int64(End.RUNNING))
         branch = jax.tree.map(np.asarray, _run(system, branch, planes))
@@ -78,8 +85,8 @@ def follow_arc(system: System, start: Examined, direction: np.ndarray, box: np.n
         if separation(system, start.w, arrival.w) <= tolerances.BRACKET:
             found = nearby_event_point(system, event, start.w, box)
             if is_sound(found) and separation(system, start.w, found.onward) <= tolerances.BRACKET:
-                return ArcEnd(found.onward, Meaning.FOLD, event, found.onward)
-    return arrival
+                arrival = ArcEnd(found.onward, Meaning.FOLD, event, found.onward)
+    return arrival._replace(sheet=start.sheet, values=branch.values)
 
 
 def _locate(system: System, branch: Branch, planes: np.ndarray) -> ArcEnd:

@@ -55,7 +55,7 @@ def describe(system: System, arrival: ArcEnd) -> tuple[Meaning, tuple[str, ...]]
     if arrival.event is None or arrival.meaning != Meaning.ACTIVE_SET:
         return arrival.meaning, ()
     (sheet, label, _), layout = arrival.event, system.model.layout
-    beyond = sheet_beyond(system, arrival.w, sheet, label)
+    beyond = arrival.beyond or sheet_beyond(system, arrival.w, sheet, label)
     before, after = held_labels(sheet), held_labels(beyond or sheet)
     changes, rows = before != after, layout.constraints
     changes[label] = True

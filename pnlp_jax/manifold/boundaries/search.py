@@ -13,7 +13,7 @@ import numpy as np
 
 from ...backend.trees import replace
 from ...continuation import tolerances
-from ...continuation.fritz_john import System
+from ...continuation.fritz_john import Sheet, System
 from ...continuation.queries import Examined
 from ...continuation.report import separation
 from ..regions import Meaning
@@ -54,6 +54,8 @@ class BoundarySearch:
         self._reached: list[ArcEnd] = []  # on a boundary
         self._unchecked: list[Candidate] = []
         self._best = np.inf
+        # The error of a located event, as a distance.
+        self._noise = tolerances.ZERO / 10 * np.min(system.alpha_scale / frame.units)
 
     def nearest(self, hints: np.ndarray, folds: np.ndarray) -> Candidate | None:
         """`hints` holds parameters that are thought to lie near a boundary, and `folds` points
@@ -64,18 +66,23 @@ class BoundarySearch:
         upper = np.unique(self._random.random((2 * _FEWEST_RANDOM, d)) < 0.5, axis=0)
         corners = np.where(upper, *frame.box[::-1]) - frame.centre
         ends = self._follow_arcs(np.vstack([spread, -spread, corners]))
-        places = [self.start.w, *ends, *self._follow_arcs(hints - frame.centre)]
+        centre = ArcEnd(self.start.w, Meaning.BOX, sheet=self.start.sheet)
+        places = [centre, *ends, *self._follow_arcs(hints - frame.centre)]
         for _ in range(_ROUNDS):
             places = self._follow_arcs(self._aims(places))
+        return self._settle(ends, folds)
+
+    def _settle(self, ends: list[ArcEnd], folds: np.ndarray) -> Candidate | None:
+        """From the boundaries that were met to the nearest point."""
         hidden = [ArcEnd(w, Meaning.FOLD, Event(self.start.sheet, FOLD), w) for w in folds]
-        self._minimise_from(self._reached + hidden + self._round_corners(ends), budget=4 * d + 16)
+        self._minimise_from(self._reached + hidden + self._round_corners(ends), 4 * self.d + 16)
         return self._checked()
 
-    def _round_corners(self, ends: list[np.ndarray]) -> list[ArcEnd]:
+    def _round_corners(self, ends: list[ArcEnd]) -> list[ArcEnd]:
         """The events that second arcs meet, from the ends of the first to random places. Seen from
         in front of a cusp, its folds are hidden behind its tip."""
         arrivals = []
-        for w in ends if self.d > 1 else []:
+        for w, *_ in ends if self.d > 1 else []:
             if self.frame.gaps(w).min() <= tolerances.ZERO:
                 way = self._random.uniform(*self.frame.box) - w[-self.d :]
                 arrivals.append(
@@ -83,18 +90,19 @@ class BoundarySearch:
                 )
         return [arrival for arrival in arrivals if arrival.event is not None]
 
-    def _follow_arcs(self, directions: np.ndarray) -> list[np.ndarray]:
+    def _follow(self, direction: np.ndarray, box: np.ndarray) -> ArcEnd:
+        return follow_arc(self.system, self.start, direction, box)
+
+    def _follow_arcs(self, directions: np.ndarray) -> list[ArcEnd]:
         """Follow arcs. Returns their ends, where the solution is regular."""
         ends = []
         for direction in directions[np.any(directions != 0, axis=1)]:
-            arrival = follow_arc(
-                self.system, self.start, self._perturbed(direction), self.frame.box
-            )
+            arrival = self._follow(self._perturbed(direction), self.frame.box)
             if arrival.meaning != Meaning.BOX:
                 self._reached.append(arrival)
                 self._best = min(self._best, self.frame.distance(arrival.w))
             if arrival.meaning in (Meaning.BOX, Meaning.ACTIVE_SET):
-                ends.append(arrival.w)
+                ends.append(arrival)
         return ends
 
     def _perturbed(self, direction: np.ndarray) -> np.ndarray:
@@ -106,12 +114,12 @@ class BoundarySearch:
         inward = np.where(on_low, 1, np.where(on_high, -1, 0))
         return np.where(inward * direction < 0, inward * size * frame.units, direction)
 
-    def _aims(self, places: list[np.ndarray]) -> np.ndarray:
+    def _aims(self, places: list[ArcEnd]) -> np.ndarray:
         """For each event, towards the nearest zero of its linear models at the places."""
         frame = self.frame
         aims: dict[int, tuple[float, np.ndarray]] = {}
-        for k, w in enumerate(places):
-            labels, normals, levels = self._linear_models(w)
+        for k, place in enumerate(places):
+            labels, normals, levels = self._linear_models(place.w, place.sheet)
             offsets, distances = _nearest_on_planes(normals, levels, frame.offset(frame.box))
             for label, offset, distance in zip(labels, offsets, distances, strict=True):
                 key = label if label != FOLD else -1 - k  # folds of different modes share a label
@@ -120,14 +128,18 @@ class BoundarySearch:
         chosen = sorted(aims.values(), key=lambda aim: aim[0])[: 2 * self.d + 8]
         return np.reshape([offset for _, offset in chosen], (-1, self.d)) * frame.units
 
-    def _linear_models(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _labels(self, sheet: Sheet, values: np.ndarray) -> np.ndarray:
+        """Of the watched functions whose zeros are boundaries."""
+        return np.flatnonzero(self.system.watchable(sheet)[: self.system.lam0_label + 1])
+
+    def _linear_models(self, w: np.ndarray, sheet: Sheet) -> tuple[np.ndarray, ...]:
         """Labels, and for each the plane ``normal . offset = level`` on which it would vanish."""
-        system, frame, sheet = self.system, self.frame, self.start.sheet
+        system, frame = self.system, self.frame
         stretch, here = (
             frame.units / system.alpha_scale,
             correct_in_place(system, w, sheet, steps=1),
         )
-        labels = np.flatnonzero(system.watchable(sheet)[: system.lam0_label + 1])
+        labels = self._labels(sheet, here.point.values)
         normals = here.slopes[:, labels].T * stretch
         levels = normals @ frame.offset(w) - here.point.values[labels]
         # One Newton step towards a fold ends on gamma's plane.
@@ -196,8 +208,7 @@ class BoundarySearch:
 
     def _is_nearer(self, distance: float, w: np.ndarray) -> bool:
         """By more than the error of a located event."""
-        noise = tolerances.ZERO / 10 * np.min(self.system.alpha_scale / self.frame.units)
-        return bool(distance < (1 - 3 * _SHORT) * self.frame.distance(w) - noise)
+        return bool(distance < (1 - 3 * _SHORT) * self.frame.distance(w) - self._noise)
 
     def _towards(self, target: np.ndarray) -> ArcEnd:
         """Follow an arc to a wall that is put just short of the target."""
