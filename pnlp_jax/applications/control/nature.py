@@ -49,12 +49,13 @@ class Nature:
         """Where each limit is on an arc.
 
         Controls that are constant on intervals of length h cannot hold a state on its limit at
-        each node, and let it dip by about h^2. So a dip that is below h^1.5 of the limit's whole
-        range, or lasts for one node, does not end an arc.
+        each node. So a dip does not end an arc if it lasts for one node, or is no deeper than
+        the mesh's own error: half the largest second difference, and at most h of the whole range.
         """
         held = held_labels(sheet)[self._in_time]
         gaps = np.where(held, 0.0, values[self._in_time])
-        is_clear = gaps > gaps.max(axis=1, keepdims=True) * held.shape[1] ** -1.5
+        bends = np.abs(np.diff(gaps, 2)).max(axis=1, initial=0.0)
+        is_clear = gaps > np.minimum(bends / 2, gaps.max(axis=1) / held.shape[1])[:, None]
         for k in np.flatnonzero(self._places[:, 0] < self.layout.inequalities):
             for left, right in itertools.pairwise(np.flatnonzero(held[k])):
                 held[k, left:right] |= right - left == 2 or not is_clear[k, left:right].any()

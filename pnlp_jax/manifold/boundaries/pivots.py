@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array
 
 from ...backend.kernel import kernel
@@ -32,7 +33,7 @@ def sheet_beyond(system: System, w: np.ndarray, sheet: Sheet, label: int) -> She
     jacobian = np.asarray(_jacobian(system.model, x, alpha))
     rows = np.vstack([jacobian / system.c_scale[:, None] * system.lengths, -np.eye(n), np.eye(n)])
     rows = np.nan_to_num(rows, posinf=0.0, neginf=0.0)
-    shares = np.linalg.lstsq(rows[held].T, rows[label])[0]
+    shares = scipy.linalg.lstsq(rows[held].T, rows[label], lapack_driver="gelsy")[0]
     size = np.linalg.norm(rows[label])
     if np.linalg.norm(shares @ rows[held] - rows[label]) > tolerances.RANK * size:
         return sheet_of(beyond, m)
