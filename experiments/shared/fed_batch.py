@@ -12,6 +12,7 @@ import pnlp_jax as pn
 FEED = np.array([2.5, 3.0, 0.0, 1e-4])  # mol/L of A, B, C and P
 START = np.array([*10 * FEED[:3], 1.0, 10.0, 0.0])  # the moles, the volume and the time
 NOMINAL, BOX = np.array([1.0, 1.0]), (np.array([0.1, 0.0]), np.array([2.0, 2.0]))
+COOLING = 0.33  # mol/s
 NAMES = ["A", "B", "C", "P", "volume", "time", "decay", "recovery"]
 
 
@@ -27,7 +28,7 @@ def rate(state, feed, factors):
     return jnp.concatenate([formed + feed * FEED, feed, jnp.ones(1)])
 
 
-def reactor(intervals: int, cooling: float = 0.3) -> tuple[pn.Problem, dict]:
+def reactor(intervals: int) -> tuple[pn.Problem, dict]:
     """Over the factors of the two side reactions."""
     problem, guess = pn.control_problem(
         rate,
@@ -39,7 +40,7 @@ def reactor(intervals: int, cooling: float = 0.3) -> tuple[pn.Problem, dict]:
         intervals=intervals,
         parameters=NOMINAL,
         terminal_cost=lambda state, _: -state[3] / (state[5] + 220.0),
-        constraints=lambda state, *_: {"cooling": main_rate(state) - cooling},
+        constraints=lambda state, *_: {"cooling": main_rate(state) - COOLING},
         terminal_constraints=lambda state, _: {"full": state[4] - 100.0},
         lower=0.0,
         upper=0.5,
