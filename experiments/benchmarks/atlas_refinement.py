@@ -17,7 +17,7 @@ import numpy as np
 
 import pnlp_jax as pn
 from experiments.shared.report import print_header, print_row
-from pnlp_jax.manifold.facets import Facets
+from pnlp_jax.manifold.mesh.facets import Facets
 
 SAMPLES = 200_000
 # The solution, the number of parameters, and the tolerances.

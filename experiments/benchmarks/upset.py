@@ -2,7 +2,7 @@
 
 Usage: python -m experiments.benchmarks.upset [name ...]
 
-The loop is that of the control guide: in Python, compiled ahead, with soft limits and hard dynamics.
+The loop is that of the control guide: in Python, compiled ahead, with only the limit soft.
 IPOPT gets the same problem at the same states, from its own last solution, shifted. Each period
 counts with its least time over five runs, which leaves out the pauses of the machine.
 """
@@ -121,12 +121,12 @@ def measure(name: str) -> list:
     soft = pn.soften(hard, PRICE, only="state_upper")
 
     @jax.jit
-    def replan(plan, alpha):
+    def period(plan, alpha):
         return pn.solve(soft, pn.shift_horizon(plan), alpha, max_steps=MAX_STEPS)
 
     start = np.append(plant.start, plant.control[1])
     first = pn.solve(soft, guess, start)
-    replan, compiling = timed(lambda: replan.lower(first, start).compile())
+    replan, compiling = timed(lambda: period.lower(first, start).compile())
     seconds = np.full(PERIODS, np.inf)
     for _ in range(RUNS):
         plan, alpha, plans = first, start, []

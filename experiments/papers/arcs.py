@@ -28,7 +28,7 @@ def regulator(intervals: int) -> tuple[pn.Problem, dict]:
 
 
 def reactor_limit() -> float:
-    """The arc vanishes where a full feed until the reactor is full just reaches the cooling limit."""
+    """The arc vanishes where a full feed until the reactor is full just reaches the limit."""
     rate = jax.jit(fed_batch.rate)
 
     def excess(factors: np.ndarray) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 
 import pnlp_jax as pn
 from experiments.shared.report import print_header, print_row, timed
-from pnlp_jax.manifold.facets import row_groups
+from pnlp_jax.manifold.mesh.facets import row_groups
 
 # (d, n): nodes and seconds. A star marks the runs that POPAK did not complete.
 POPAK = {

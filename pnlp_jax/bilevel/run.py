@@ -6,9 +6,8 @@ from jaxtyping import Array, ArrayLike
 
 from ..backend.control import while_loop
 from ..backend.trees import replace, select
-from ..core.scaling import Scale, measure_scale, natural_lengths
+from ..core.scaling import Scale
 from ..core.status import Status
-from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
@@ -17,12 +16,12 @@ from .degeneracy import Tree
 from .dive import Dive, Minimum, next_turn
 from .penalty import FREE, HOLD_G, HOLD_MU, RELAXED, Penalty, Terms
 from .problem import Lifted
+from .scales import DIVERGENCE, FEASIBLE, scale_at, violation_at
 from .step import Step, radius_after, scaled_model, try_step
 from .trials import Quadratic
 
 MAX_STEPS = 300
 _RUNNING = -1
-_FEASIBLE = 1e-8  # the largest relative violation of a solution
 _MAX_WEIGHT = 1e6
 _TIE = 1e-7  # scaled rows this close count as equal
 _FORCE = 1e-9  # the least scaled multiplier that counts as one
@@ -31,8 +30,6 @@ _IMPOSED_STEPS = 10
 _DIVING_STEPS = 2 * MAX_STEPS // 3  # pairs that are still relaxed after these take the nearer side
 _MAX_POLISHES = 6
 _MAX_ESCAPES = 4  # long steps in a row away from feasibility that show an unbounded penalty
-_OVERLONG = 100.0  # times its unit, from which a multiplier's length is a mistake
-_DIVERGENCE = 1e8  # times the size at the start
 
 
 class Run(eqx.Module):
@@ -60,13 +57,16 @@ class _State(eqx.Module):
     weight: Array
     radius: Array
     choice: Array  # for pairs that are tied
+    polishes: Array  # steps in a row that were too short to count as descent
+    minimal: Array  # the point minimises the penalty function
+    # Sides that the pairs must take for a while: `_revise_choices`.
     imposed: Array
     imposed_until: Array
     dive: Dive
-    polishes: Array  # steps in a row that were too short to count as descent
+    # The search through tied pairs: `_resolve_degeneracy`.
     resolving: Array
     tree: Tree
-    minimal: Array  # the point minimises the penalty function
+    # Descent without end among infeasible points: `_escaped`.
     anchor: Array  # where to return to if the penalty function proves unbounded
     escapes: Array
 
@@ -121,7 +121,7 @@ def _iterate(model: Lifted, terms: Terms, state: _State, cutoff: ArrayLike) -> _
 
     # An infeasible minimum, or a descent without end, shows that the weight is too low.
     has_escaped = _escaped(state, model.origin)
-    too_low = (state.minimal & (state.run.violation > _FEASIBLE)) | has_escaped
+    too_low = (state.minimal & (state.run.violation > FEASIBLE)) | has_escaped
     raises = too_low & (state.weight < _MAX_WEIGHT) & lin.is_finite()
     status = jnp.where(lin.is_finite(), _status(model, state, step), Status.NONFINITE)
     bound = jnp.where(raises & state.minimal, step.merit, bound)
@@ -156,40 +156,12 @@ def _initial_state(
 
 def _measure(model: Lifted, terms: Terms, state: _State, lin: Linearisation) -> _State:
     """Record F and the violation, and take the scales if this is the first point."""
-    w, none = state.run.w, jnp.zeros_like(lin.value.c)
-    extent = jnp.abs(w - model.origin)
-    scale = measure_scale(extent, none, lin, _lengths(model, extent, lin))
-    # A row with a vanishing gradient is sized by its value.
-    scale = replace(scale, c=jnp.maximum(scale.c, jnp.abs(lin.value.c) / 30))
-    scale = select(jnp.isnan(state.scale.f), scale, state.scale)
-    size, slopes = jnp.maximum(extent, scale.x), jnp.abs(lin.jacobian)
-    # The rows' scales here may be far below those at a distant start. An equation with a multiple
-    # root needs those, but they must not excuse an inequality that was merely steep there.
-    units = jnp.maximum(slopes @ size, 1e-3 * scale.c)
-    own = slopes @ jnp.maximum(extent, 1e-3 * size) + jnp.finfo(w.dtype).tiny ** 0.5
-    units = jnp.where(model.layout.is_equality, units, own)
-    units += slopes @ jnp.abs(model.origin) * (Tolerances.of(w.dtype).last_digits / _FEASIBLE)
-    violation = largest(terms.values(lin.value.c / units))
+    w = state.run.w
+    scale = select(jnp.isnan(state.scale.f), scale_at(model, w, lin), state.scale)
+    violation = violation_at(model, terms, w, lin, scale)
+    size = jnp.maximum(jnp.abs(w - model.origin), scale.x)
     result = replace(state.run, F=lin.value.f, violation=violation, size=size)
     return replace(state, run=result, scale=scale)
-
-
-def _lengths(model: Lifted, w: Array, lin: Linearisation) -> Array:
-    """Natural lengths, except that a multiplier has the unit of the follower's f over its row's.
-
-    That ratio can be so small that it would pass for rounding, and any multiplier for zero.
-    """
-    lengths = natural_lengths(model.upper - model.lower, w, jnp.zeros_like(lin.value.c), lin)
-    # At a stationary point of a linear F, rounding suggests a length that dwarfs its variable.
-    lengths = jnp.where(
-        (w != 0) & (lengths > _DIVERGENCE * jnp.maximum(w, 1.0)), jnp.maximum(w, 1.0), lengths
-    )
-    x, y, multipliers = model.split(jnp.maximum(jnp.abs(w), lengths))
-    slopes, gradient = jnp.abs(lin.jacobian[-y.size :]), jnp.abs(lin.value.c[-y.size :])
-    terms = gradient + slopes @ jnp.concatenate([x, y, jnp.abs(model.split(w).multipliers)])
-    units = largest(terms * y) / largest(model.split(slopes).multipliers * y[:, None], axis=0)
-    overlong = (units > 0) & (multipliers > _OVERLONG * units)
-    return lengths.at[x.size + y.size :].min(jnp.where(overlong, units, jnp.inf))
 
 
 def _choose_sides(terms: Terms, state: _State, rows: Array) -> tuple[Array, Array]:
@@ -312,7 +284,7 @@ def _move(state: _State, step: Step) -> _State:
 
 def _diverged(state: _State, origin: Array) -> Array:
     # A start next to zero may have a tiny scale, which is soon outgrown.
-    return jnp.abs(state.run.w - origin) > _DIVERGENCE * jnp.maximum(state.scale.x, 1.0)
+    return jnp.abs(state.run.w - origin) > DIVERGENCE * jnp.maximum(state.scale.x, 1.0)
 
 
 def _escaped(state: _State, origin: Array) -> Array:
@@ -350,7 +322,7 @@ def _status(model: Lifted, state: _State, step: Step) -> Array:
         (_escaped(state, model.origin), Status.STALLED),
         (x | y, Status.UNBOUNDED),
         (multipliers, Status.STALLED),  # the follower's constraints have lost their regularity
-        (state.minimal & (state.run.violation > _FEASIBLE), Status.INFEASIBLE),
+        (state.minimal & (state.run.violation > FEASIBLE), Status.INFEASIBLE),
         (state.minimal & (state.radius <= _LEAST_RADIUS) & unfulfilled, Status.STALLED),
         (state.minimal, Status.SUCCESS),
     ]

@@ -48,66 +48,123 @@ class _Scales(NamedTuple):
     lacks_objective: Any
 
 
+class _Site(NamedTuple):
+    """A point, with what the parameters can change there across the box."""
+
+    model: Model
+    x: Array
+    alpha: Array
+    width: Array
+    lin: Linearisation  # without multipliers
+    slope: Array  # the change of f's gradient
+    c_drift: Array
+    bound_drift: Array
+    room: Array  # between the bounds
+
+    @classmethod
+    def at(cls, model: Model, x: Array, alpha: Array, width: Array) -> "_Site":
+        lin = linearise_model(model, x, jnp.zeros(model.layout.constraints), alpha, jnp.ones(()))
+        lin = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0.0), lin)
+        slope, c_drift = (width @ jnp.abs(v[:-1]) for v in (lin.gradient_by_alpha, lin.c_by_alpha))
+        room, bound_drift = model.upper - model.lower, jnp.zeros(())
+        if model.moving is not None:  # they may be close together only here
+            lower, upper = model.bound_slopes(alpha)
+            room += jnp.abs(upper - lower) @ width
+            bound_drift = jnp.maximum(jnp.abs(lower), jnp.abs(upper)) @ width
+        return cls(model, x, alpha, width, lin, slope, c_drift, bound_drift, room)
+
+    @property
+    def curvature(self) -> Array:
+        return jnp.abs(diagonal(self.lin.hessian))
+
+    @property
+    def rates(self) -> tuple[Array, Array]:
+        """The largest slope and the curvature of f along each variable."""
+        return jnp.abs(self.lin.value.gradient) + self.slope, self.curvature
+
+
+class _Bends(NamedTuple):
+    rows: Combination  # each divided by its size
+    straight: Array  # how far each variable can move before they bend
+
+
 @kernel
 def _scales(model: Model, x: Array, alpha: Array, width: Array, least: Array) -> _Scales:
-    y = jnp.zeros(model.layout.constraints)
-    lin = linearise_model(model, x, y, alpha, jnp.ones(()))
-    lin = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0.0), lin)
-    slope, c_drift = (width @ jnp.abs(v[:-1]) for v in (lin.gradient_by_alpha, lin.c_by_alpha))
-    # What the parameters can do to f and c counts towards their size, which matters at x = 0.
-    curvature = jnp.abs(diagonal(lin.hessian))
-    rates = jnp.abs(lin.value.gradient) + slope, curvature
+    site = _Site.at(model, x, alpha, width)
+    natural, reach = _natural_lengths(site)
+    bends = _bends(site, natural, reach)
+    checked, is_resting = _checked_lengths(site, natural, bends)
+    origin, lengths = _origin(site, jnp.maximum(checked, least), reach, bends, is_resting)
+    f_scale, c_scale, may_be_short = _sizes(site, jnp.maximum(lengths, jnp.abs(x - origin)))
+    sizes = lengths, origin, f_scale, c_scale
+    return _Scales(*sizes, site.curvature, bends.straight, may_be_short, lacks_objective(model))
+
+
+def _natural_lengths(site: _Site) -> tuple[Array, Array]:
+    """Those of the local methods, and the reach where it is far below |x|; else NaN.
+
+    What the parameters can do to f and c counts towards their size, which matters at x = 0.
+    """
+    x, lin, slope, curvature = site.x, site.lin, site.slope, site.curvature
     travel = jnp.where(curvature > 0, slope / curvature, 0.0)
-    gain = slope * _within_quadratic_model(model, x, alpha, travel, *rates)
+    gain = slope * _within_quadratic_model(site.model, x, site.alpha, travel, *site.rates)
     at_zero = jnp.all((x == 0) | (jnp.abs(x) * curvature < tolerances.ZERO * slope))
     f = jnp.abs(lin.value.f) + jnp.where(at_zero, largest(gain), 0.0)
-    enlarged = Evaluation(lin.value.gradient, f, jnp.abs(lin.value.c) + c_drift)
-    room, bound_drift = model.upper - model.lower, jnp.zeros(())
-    if model.moving is not None:  # they may be close together only here
-        lower, upper = model.bound_slopes(alpha)
-        room += jnp.abs(upper - lower) @ width
-        bound_drift = jnp.maximum(jnp.abs(lower), jnp.abs(upper)) @ width
-    reach = _reach(lin, slope, travel, c_drift)
+    value = Evaluation(lin.value.gradient, f, jnp.abs(lin.value.c) + site.c_drift)
+    reach = _reach(lin, slope, travel, site.c_drift)
     reach = if_short(jnp.where(reach > _LEAST_REACH * jnp.abs(x), reach, jnp.nan), jnp.abs(x))
-    lengths = scaling.natural_lengths(
-        room, jnp.fmin(jnp.abs(x), reach), y, replace(lin, value=enlarged)
-    )
-    # A slope that is zero but for rounding suggests a vast length. The rows' curvature then
-    # limits it; their weights differ so that a row and its negative do not cancel.
-    rows = enlarged.c + abs(lin.jacobian) @ jnp.maximum(lengths, jnp.fmin(jnp.abs(x), reach))
+    extent, y = jnp.fmin(jnp.abs(x), reach), jnp.zeros_like(value.c)
+    return scaling.natural_lengths(site.room, extent, y, replace(lin, value=value)), reach
+
+
+def _bends(site: _Site, lengths: Array, reach: Array) -> _Bends:
+    """The weights differ, so that a row and its negative do not cancel."""
+    size = jnp.maximum(lengths, jnp.fmin(jnp.abs(site.x), reach))
+    rows = jnp.abs(site.lin.value.c) + site.c_drift + abs(site.lin.jacobian) @ size
     weights = jnp.where(rows > 0, jnp.linspace(1, 2, rows.size) / rows, 0.0)
-    of_rows = linearise_model(model, x, weights, alpha, jnp.zeros(()))
-    bends = diagonal(of_rows.hessian)
-    limit = jnp.abs(bends) ** -0.5
-    lengths = jnp.where((lengths > 1) & (lengths > 100 * limit), limit, lengths)
-    in_rows = (largest(lin.jacobian) != 0) | (bends != 0)
+    lin = linearise_model(site.model, site.x, weights, site.alpha, jnp.zeros(()))
+    return _Bends(Combination(weights, jnp.zeros(()), lin), jnp.abs(diagonal(lin.hessian)) ** -0.5)
+
+
+def _checked_lengths(site: _Site, natural: Array, bends: _Bends) -> tuple[Array, Array]:
+    """A slope that is zero but for rounding suggests a vast length. The rows' curvature limits it,
+    and so do the values of f. Also returns which variables rest on a line of symmetry."""
+    model, x, alpha, width, lin, *_ = site
+    straight = jnp.where((natural > 1) & (natural > 100 * bends.straight), bends.straight, natural)
+    in_rows = (largest(lin.jacobian) != 0) | (bends.straight != jnp.inf)
     resting = lengths_at_rest(
-        model, x, alpha, width, lengths, rates[0], diagonal(lin.hessian), in_rows
+        model, x, alpha, width, straight, site.rates[0], diagonal(lin.hessian), in_rows
     )
-    lengths = _within_quadratic_model(model, x, alpha, lengths, *rates)
-    lengths = jnp.where(jnp.isnan(resting), lengths, resting)
-    lengths = jnp.maximum(lengths, least)
-    parts = [Combination(y, jnp.ones(()), lin), Combination(weights, jnp.zeros(()), of_rows)]
-    features = feature_lengths(model, x, alpha, width, parts[: 1 + bool(y.size)])
+    modelled = _within_quadratic_model(model, x, alpha, straight, *site.rates)
+    return jnp.where(jnp.isnan(resting), modelled, resting), ~jnp.isnan(resting)
+
+
+def _origin(
+    site: _Site, lengths: Array, reach: Array, bends: _Bends, is_resting: Array
+) -> tuple[Array, Array]:
+    """A variable whose features are far smaller than itself is measured from here, by them."""
+    model, x, alpha, width, lin, *_ = site
+    y, short = jnp.zeros_like(lin.value.c), if_short(lengths, jnp.abs(x))
+    parts = [Combination(y, jnp.ones(()), lin), bends.rows][: 1 + bool(y.size)]
     # At a bifurcation, the slope of a variable that rests has no size from which to stray.
-    features = jnp.where(jnp.isnan(resting), features, if_short(lengths, jnp.abs(x)))
-    features = with_followers(features, jnp.maximum(lengths, jnp.abs(x)), *rates)
-    features = jnp.where(
-        jnp.isnan(features) & ~jnp.isnan(reach), if_short(lengths, jnp.abs(x)), features
-    )
-    origin, lengths = jnp.where(jnp.isnan(features), 0.0, x), jnp.fmin(lengths, features)
-    lengths = jnp.maximum(lengths, _LEAST_LENGTH * jnp.abs(origin))
-    size = jnp.maximum(lengths, jnp.abs(x - origin))
+    own = jnp.where(is_resting, short, feature_lengths(model, x, alpha, width, parts))
+    shared = with_followers(own, jnp.maximum(lengths, jnp.abs(x)), *site.rates)
+    features = jnp.where(jnp.isnan(shared) & ~jnp.isnan(reach), short, shared)
+    origin = jnp.where(jnp.isnan(features), 0.0, x)
+    return origin, jnp.maximum(jnp.fmin(lengths, features), _LEAST_LENGTH * jnp.abs(origin))
+
+
+def _sizes(site: _Site, size: Array) -> tuple[Array, Array, Array]:
+    """Those of f and of the rows, and whether the parameters do far more than the variables can."""
+    lin, slope = site.lin, site.slope
     pull, c_change = abs(lin.hessian) @ size, abs(lin.jacobian) @ size
-    f_scale = largest((jnp.abs(lin.value.gradient) + pull + slope) * size)
-    c_scale = c_change + c_drift
-    c_scale = jnp.where(c_scale > 1e-6 * jnp.abs(lin.value.c), c_scale, jnp.abs(lin.value.c))
-    f_scale, c_scale = (jnp.where(scale > 0, scale, 1.0) for scale in (f_scale, c_scale))
-    own = joined([curvature * size, c_change, size])
-    imposed = joined([pull + slope, c_drift, bound_drift + 0 * size])
+    f = largest((jnp.abs(lin.value.gradient) + pull + slope) * size)
+    c = c_change + site.c_drift
+    c = jnp.where(c > 1e-6 * jnp.abs(lin.value.c), c, jnp.abs(lin.value.c))
+    own = joined([site.curvature * size, c_change, size])
+    imposed = joined([pull + slope, site.c_drift, site.bound_drift + 0 * size])
     may_be_short = jnp.any((own > 0) & (imposed > _TOO_SHORT * own))
-    sizes = lengths, origin, f_scale, c_scale
-    return _Scales(*sizes, curvature, limit, may_be_short, lacks_objective(model))
+    return jnp.where(f > 0, f, 1.0), jnp.where(c > 0, c, 1.0), may_be_short
 
 
 def _reach(lin: Linearisation, slope: Array, travel: Array, c_drift: Array) -> Array:

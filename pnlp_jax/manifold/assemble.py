@@ -12,11 +12,11 @@ from ..continuation.report import to_points
 from ..continuation.start import bare_point
 from ..core.status import Status
 from ..search.situations import JumpOrigin, Situation
-from . import complex as meshing
 from . import regions
-from .audit import as_points, interpolation_error, lower_than_map, scattered_minimisers
-from .front import Front
-from .lookup import build_index
+from .findings.audit import as_points, interpolation_error, lower_than_map, scattered_minimisers
+from .growth.front import Front
+from .mesh import complex as meshing
+from .reading.lookup import build_index
 from .regions import Meaning, Unresolved
 from .result import Atlas
 

@@ -21,14 +21,14 @@ from ..model.problem import Problem
 from ..search.situations import JumpOrigin
 from ..search.starts import random_origins
 from .assemble import assemble, audited
-from .front import Front
-from .grid import Grid
+from .growth.front import Front
+from .growth.grid import Grid
+from .growth.passes import refine
+from .growth.vanishing import WithRelativeLengths, find_vanishing
 from .inputs import checked_box, checked_cells, checked_guesses
-from .passes import refine
 from .result import Atlas
-from .search import Search
-from .starts import first_points, seeds_beside, without_ties
-from .vanishing import WithRelativeLengths, find_vanishing
+from .sheets.search import Search
+from .sheets.starts import first_points, seeds_beside, without_ties
 
 _JUMPS = 64
 

@@ -10,10 +10,10 @@ from ..continuation.branch import End
 from ..core.classification import Kind
 from ..core.points import describe_active, working_set
 from ..model.layout import LATER, Layout
-from .complex import Complex
-from .facets import Facets, row_groups
-from .front import Front
-from .skeleton import Role
+from .growth.front import Front
+from .growth.skeleton import Role
+from .mesh.complex import Complex
+from .mesh.facets import Facets, row_groups
 
 _USELESS_ERROR = 0.25  # an edge that strays this far says nothing of the sheet beside it
 

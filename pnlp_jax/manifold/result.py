@@ -24,10 +24,10 @@ from ..fileformat.codec import Detached
 from ..local.sensitivity import present, without_derivatives
 from ..model.checks import refuse_pytrees
 from ..model.layout import LATER
-from . import lookup
-from .landmarks import Landmarks, find_landmarks
-from .layers import Layers
-from .lookup import Index
+from .findings.landmarks import Landmarks, find_landmarks
+from .reading import lookup
+from .reading.layers import Layers
+from .reading.lookup import Index
 from .regions import Boundary, Meaning, Region, Unresolved
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.classification import Kind
 from ..core.points import Points, describe_active, working_set
+from ..manifold.findings.switches import staircases
 from ..manifold.regions import Meaning
 from ..manifold.result import Atlas
-from ..manifold.switches import staircases
 from .parts import LEGEND_BESIDE, quantity, region_entries, with_gaps
 from .text import add_legend, set_names
 

@@ -24,7 +24,7 @@ from ..curves.homotopy import Homotopy
 from ..curves.path import Events, Path
 from ..diagnosis.explain import Explanation
 from ..manifold.boundaries.trace import BoundaryCurve
-from ..manifold.lookup import Index
+from ..manifold.reading.lookup import Index
 from ..manifold.regions import Region
 from ..manifold.result import Atlas
 from ..model.layout import Layout

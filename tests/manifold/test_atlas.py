@@ -15,8 +15,8 @@ from scipy.spatial import ConvexHull
 from staging import staged
 
 import pnlp_jax as pn
-from pnlp_jax.manifold import front, shared_steps
-from pnlp_jax.manifold.front import Front
+from pnlp_jax.manifold.growth import front, shared_steps
+from pnlp_jax.manifold.growth.front import Front
 
 SAMPLES = np.random.default_rng(0).uniform(-1, 1, (200, 2))
 

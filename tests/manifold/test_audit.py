@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pnlp_jax as pn
-from pnlp_jax.manifold.search import Search
+from pnlp_jax.manifold.sheets.search import Search
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 

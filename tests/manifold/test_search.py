@@ -7,7 +7,7 @@ from examples import COARSE
 from polynomials import polynomial
 
 import pnlp_jax as pn
-from pnlp_jax.manifold import search
+from pnlp_jax.manifold.sheets import search
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -85,7 +85,7 @@ def test_an_atlas_says_where_it_lost_a_fold(monkeypatch):
     problem = pn.Problem(lambda u, a: u**4 / 4 - a[0] * u**2 / 2 - a[1] * u)
     box = [-1.0, -1.0], [1.0, 1.0]
     assert pn.atlas(problem, 1.0, [0.5, 0.5], box, **COARSE).success
-    monkeypatch.setattr("pnlp_jax.manifold.cusps._MAX_POINTS", 4)
+    monkeypatch.setattr("pnlp_jax.manifold.findings.cusps._MAX_POINTS", 4)
     atlas = pn.atlas(problem, 1.0, [0.5, 0.5], box, **COARSE)
     assert atlas.status == pn.Status.DEGENERATE
     depth, tilt = atlas.unresolved.alpha.T

@@ -30,7 +30,7 @@ from pnlp_jax.fileformat import archive
 from pnlp_jax.fileformat.atomic import replacing
 from pnlp_jax.fileformat.checkpoint import Checkpoint
 from pnlp_jax.fileformat.codec import Decoder, record_classes
-from pnlp_jax.manifold import seeding
+from pnlp_jax.manifold.growth import seeding
 from pnlp_jax.model.compile import prepare
 from pnlp_jax.storage.attach import RESULTS
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...backend.trees import take
 from ...continuation import tolerances
 from ...continuation.report import distinct
-from ..layers import Layers
+from ..reading.layers import Layers
 from ..regions import Meaning
 from .arcs import ArcEnd
 from .events import correct_in_place

@@ -9,7 +9,7 @@ from ...continuation.definitions import BIFURCATION, FOLD, Definition
 from ...continuation.fritz_john import System
 from ...continuation.margins import NearestPoint
 from ...continuation.report import distinct
-from ..layers import Layers
+from ..reading.layers import Layers
 from ..regions import Meaning
 from .arcs import ArcEnd
 from .events import correct_in_place, is_sound, nearby_event_point

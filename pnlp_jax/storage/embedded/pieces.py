@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...manifold.lookup import Index
+from ...manifold.reading.lookup import Index
 
 FLAT = 1e-11  # the distance within which a node lies on a plane, or a value on a law
 _ROUNDING = 100 * np.finfo(float).eps

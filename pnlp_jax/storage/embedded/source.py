@@ -8,7 +8,7 @@ import numpy as np
 from ...applications.control.controller import OVERSHOOT, Controller
 from ...core.status import Status
 from ...fileformat.atomic import PathLike, replacing
-from ...manifold.lookup import INSIDE, WALL_SLACK, Index
+from ...manifold.reading.lookup import INSIDE, WALL_SLACK, Index
 from ...manifold.result import Atlas
 from .pieces import FLAT, Pieces, find_pieces
 from .syntax import in_comment, require_identifier, table

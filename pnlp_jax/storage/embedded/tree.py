@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...manifold.lookup import Index
+from ...manifold.reading.lookup import Index
 from .pieces import Pieces
 
 _POLYTOPES_PER_LEAF = 4  # testing so many costs about as much as a mispredicted branch or two

@@ -6,9 +6,9 @@ measured only against themselves, and a lookup moves them by factors.
 
 import numpy as np
 
-from ..continuation import tolerances
-from ..continuation.fritz_john import System
-from ..continuation.queries import Query, correct_points
+from ...continuation import tolerances
+from ...continuation.fritz_john import System
+from ...continuation.queries import Query, correct_points
 from .front import Front
 
 _UNSEEN = 1e-13  # a share of its length, far below the shortest step

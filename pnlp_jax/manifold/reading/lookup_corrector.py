@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.control import map_in_lanes
-from ..backend.trees import replace, select
-from ..continuation.fritz_john import System
-from ..continuation.ties import Tied, as_given
-from ..continuation.tolerances import NO_LENGTH
-from ..core import kkt, scaling
-from ..core.classification import classify_minimiser
-from ..core.status import Status
-from ..core.tolerances import Tolerances
-from ..local import active_set, smoothing
-from ..local.active_set import Iterate, Outcome
-from ..local.certificate import Evidence, error_in_x, is_solution, kkt_residual
-from ..local.inertia import Equations, NewtonStep, newton_step
-from ..model.instance import Instance
-from ..model.linearisation import Linearisation
-from ..model.width import lanes_for
-from ..sweeps.correct import correct_guesses
-from .vanishing import WithRelativeLengths
+from ...backend.control import map_in_lanes
+from ...backend.trees import replace, select
+from ...continuation.fritz_john import System
+from ...continuation.ties import Tied, as_given
+from ...continuation.tolerances import NO_LENGTH
+from ...core import kkt, scaling
+from ...core.classification import classify_minimiser
+from ...core.status import Status
+from ...core.tolerances import Tolerances
+from ...local import active_set, smoothing
+from ...local.active_set import Iterate, Outcome
+from ...local.certificate import Evidence, error_in_x, is_solution, kkt_residual
+from ...local.inertia import Equations, NewtonStep, newton_step
+from ...model.instance import Instance
+from ...model.linearisation import Linearisation
+from ...model.width import lanes_for
+from ...sweeps.correct import correct_guesses
+from ..growth.vanishing import WithRelativeLengths
 
 _LOGARITHMIC_STEPS, _LONGEST_STEP = 16, 20.0  # together they span the range from 1 to `NO_LENGTH`
 

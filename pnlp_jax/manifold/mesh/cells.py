@@ -12,11 +12,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend.trees import take
+from ...backend.trees import take
+from ..growth.front import Front
+from ..growth.skeleton import SLACK, SLOTS, Role, Skeleton
 from .facets import row_groups, row_keys
-from .front import Front
 from .nodes import components
-from .skeleton import SLACK, SLOTS, Role, Skeleton
 
 _TIGHT = -1
 

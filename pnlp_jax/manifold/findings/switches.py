@@ -9,14 +9,14 @@ import itertools
 import numpy as np
 import scipy
 
-from ..backend.trees import take
-from ..continuation import tolerances
-from ..continuation.batches import concatenate
-from ..continuation.fritz_john import NULL
-from ..continuation.queries import Examined
-from ..continuation.report import no_points, separation
-from .layers import Layers
-from .nodes import components
+from ...backend.trees import take
+from ...continuation import tolerances
+from ...continuation.batches import concatenate
+from ...continuation.fritz_john import NULL
+from ...continuation.queries import Examined
+from ...continuation.report import no_points, separation
+from ..mesh.nodes import components
+from ..reading.layers import Layers
 
 _SAME_MINIMISER = 1e-5  # two runs of Newton's method agree this well even beside a fold
 # Differences of f, beside its size: one that is only rounding, and the largest of a switch.

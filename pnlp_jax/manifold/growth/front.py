@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.trees import replace, take
-from ..continuation import periods, tolerances
-from ..continuation.batches import concatenate
-from ..continuation.branch import Branch, Controls, End, new_branches
-from ..continuation.fritz_john import NEGATIVE, System, held_labels
-from ..continuation.queries import Query, correct_onto_fold, correct_points
+from ...backend.trees import replace, take
+from ...continuation import periods, tolerances
+from ...continuation.batches import concatenate
+from ...continuation.branch import Branch, Controls, End, new_branches
+from ...continuation.fritz_john import NEGATIVE, System, held_labels
+from ...continuation.queries import Query, correct_onto_fold, correct_points
 from . import shared_steps
 from .edges import OpenEdges, Rates, chord_error, lanes_for, step
 from .grid import Grid

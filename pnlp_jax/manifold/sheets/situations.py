@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..backend.trees import replace, take
-from ..continuation import tolerances
-from ..continuation.batches import concatenate
-from ..continuation.queries import correct_points
-from ..continuation.report import is_feasible, separation
-from ..search.situations import JumpOrigin, Situation
-from .front import Front
-from .skeleton import SLACK, TRIED, Role
+from ...backend.trees import replace, take
+from ...continuation import tolerances
+from ...continuation.batches import concatenate
+from ...continuation.queries import correct_points
+from ...continuation.report import is_feasible, separation
+from ...search.situations import JumpOrigin, Situation
+from ..growth.front import Front
+from ..growth.skeleton import SLACK, TRIED, Role
 
 _BESIDE = 0.02  # the value of lam0 at which a point of dependence is left
 

@@ -6,15 +6,15 @@ import dataclasses
 import numpy as np
 import scipy
 
-from ..backend.trees import take
-from ..continuation import tolerances
-from ..continuation.batches import concatenate
-from ..continuation.fritz_john import NEGATIVE, NULL, System
-from ..continuation.queries import Examined, Query, correct_onto_fold, correct_points
-from ..continuation.report import no_points, separation
-from ..continuation.ties import Tied, without_perturbation
-from .front import Front
-from .skeleton import SAME_BIFURCATION, SLACK, Role
+from ...backend.trees import take
+from ...continuation import tolerances
+from ...continuation.batches import concatenate
+from ...continuation.fritz_john import NEGATIVE, NULL, System
+from ...continuation.queries import Examined, Query, correct_onto_fold, correct_points
+from ...continuation.report import no_points, separation
+from ...continuation.ties import Tied, without_perturbation
+from ..growth.front import Front
+from ..growth.skeleton import SAME_BIFURCATION, SLACK, Role
 
 _LONGEST_RETURN = 1e-2  # undoing the tie-breaking moves a node by less, even beside a fold
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.trees import take
-from ..continuation import tolerances
-from ..continuation.fritz_john import Sheet, System
-from ..continuation.queries import Examined, Query, correct_points
-from ..continuation.report import is_kept, no_points, separation
+from ...backend.trees import take
+from ...continuation import tolerances
+from ...continuation.fritz_john import Sheet, System
+from ...continuation.queries import Examined, Query, correct_points
+from ...continuation.report import is_kept, no_points, separation
 from .lookup import BESIDE, INSIDE, Index
 
 _PAIRS_AT_ONCE = 2**18

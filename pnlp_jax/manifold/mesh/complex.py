@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from ..backend.trees import take
-from ..continuation.fritz_john import NEGATIVE, NULL, POSITIVE, System
-from ..continuation.queries import Examined
-from ..core.classification import classify
+from ...backend.trees import take
+from ...continuation.fritz_john import NEGATIVE, NULL, POSITIVE, System
+from ...continuation.queries import Examined
+from ...core.classification import classify
+from ..growth.front import Front
+from ..growth.skeleton import SLACK, Role
 from . import nodes as finishing
 from .cells import Cells, sheets_of, triangulate
 from .centres import add_centres
 from .facets import Facets, row_groups
-from .front import Front
 from .nodes import components
-from .skeleton import SLACK, Role
 
 _NO_VOLUME = 1e-13  # of the box
 

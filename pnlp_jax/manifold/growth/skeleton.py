@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.trees import take
-from ..continuation.fritz_john import Sheet, System, opposite_labels, sheet_of
+from ...backend.trees import take
+from ...continuation.fritz_john import Sheet, System, opposite_labels, sheet_of
 
 SLOTS = 4
 # A slot is a way to loosen a condition. A constraint has four: it is held with a positive (0) or

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..continuation.fritz_john import System
-from ..continuation.queries import Examined
-from ..continuation.report import no_points
-from ..search.situations import JumpOrigin, Situation
-from .front import Front
-from .seeding import add_seeds
+from ...continuation.fritz_john import System
+from ...continuation.queries import Examined
+from ...continuation.report import no_points
+from ...search.situations import JumpOrigin, Situation
+from ..growth.front import Front
+from ..growth.seeding import add_seeds
+from ..growth.skeleton import Role
 from .situations import from_singular_nodes
-from .skeleton import Role
 from .starts import seeds_from_jumps
 
 _CROSSINGS = 4  # bifurcations at which to look for the sheets that branch off

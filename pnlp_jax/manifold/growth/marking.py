@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .cells import polygons
+from ..mesh.cells import polygons
 from .front import Front
 from .grid import TIE_BREAK
 from .skeleton import Role

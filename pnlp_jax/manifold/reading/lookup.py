@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.kernel import kernel
-from ..backend.tracing import batched_by
-from ..backend.trees import replace, select, take
-from ..continuation.fritz_john import System
-from ..core.classification import Kind
-from ..core.status import Status
-from ..local.active_set import Iterate, Outcome
-from ..model.layout import LATER
-from .complex import Complex, connected
-from .front import Front
-from .grid import Grid, Splits
+from ...backend.kernel import kernel
+from ...backend.tracing import batched_by
+from ...backend.trees import replace, select, take
+from ...continuation.fritz_john import System
+from ...core.classification import Kind
+from ...core.status import Status
+from ...local.active_set import Iterate, Outcome
+from ...model.layout import LATER
+from ..growth.front import Front
+from ..growth.grid import Grid, Splits
+from ..growth.skeleton import Role
+from ..mesh.complex import Complex, connected
 from .lookup_corrector import correct_lookups
-from .skeleton import Role
 
 INSIDE = -1e-9  # the least barycentric coordinate of a point in a simplex
 BESIDE = -0.5  # the same for a point that may lie between the simplex and a curved boundary

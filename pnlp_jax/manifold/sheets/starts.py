@@ -4,24 +4,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend.trees import replace, take
-from ..continuation import tolerances
-from ..continuation.batches import concatenate, stack
-from ..continuation.fritz_john import System
-from ..continuation.kinks import Reading
-from ..continuation.queries import Examined
-from ..continuation.report import no_points
-from ..continuation.seeds import FirstPoint, end_of_valley, first_point, held_by_solver, seed_points
-from ..continuation.start import bare_point, first_minimiser
-from ..continuation.ties import LAM0_FLOOR, Tied, anchored, chosen_near, perturbed, with_ties
-from ..core.status import Status
-from ..model.model import Model
-from ..search.jump import jump
-from ..search.situations import JumpOrigin
-from .edges import lanes_for
-from .front import Front
-from .grid import TIE_BREAK
-from .seeding import (
+from ...backend.trees import replace, take
+from ...continuation import tolerances
+from ...continuation.batches import concatenate, stack
+from ...continuation.fritz_john import System
+from ...continuation.kinks import Reading
+from ...continuation.queries import Examined
+from ...continuation.report import no_points
+from ...continuation.seeds import (
+    FirstPoint,
+    end_of_valley,
+    first_point,
+    held_by_solver,
+    seed_points,
+)
+from ...continuation.start import bare_point, first_minimiser
+from ...continuation.ties import LAM0_FLOOR, Tied, anchored, chosen_near, perturbed, with_ties
+from ...core.status import Status
+from ...model.model import Model
+from ...search.jump import jump
+from ...search.situations import JumpOrigin
+from ..growth.edges import lanes_for
+from ..growth.front import Front
+from ..growth.grid import TIE_BREAK
+from ..growth.seeding import (
     NUDGES,
     into_general_position,
 )

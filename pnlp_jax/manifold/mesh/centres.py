@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..backend.trees import take
-from ..continuation import tolerances
-from ..continuation.batches import concatenate
-from ..continuation.fritz_john import System
-from ..continuation.queries import Examined, Query, correct_points
+from ...backend.trees import take
+from ...continuation import tolerances
+from ...continuation.batches import concatenate
+from ...continuation.fritz_john import System
+from ...continuation.queries import Examined, Query, correct_points
+from ..growth.front import Front
+from ..growth.skeleton import Role
 from .facets import row_groups
-from .front import Front
 from .nodes import Finished
-from .skeleton import Role
 
 
 def add_centres(

@@ -3,15 +3,15 @@ pair of cusps within one simplex is found too."""
 
 import numpy as np
 
-from ..backend.trees import take
-from ..continuation import tolerances
-from ..continuation.batches import stack
-from ..continuation.fritz_john import Sheet, System, held_labels
-from ..continuation.queries import Examined
-from ..continuation.report import distinct, is_kept, no_points
-from .boundaries.curve import EventCurve
-from .boundaries.events import FOLD, Event
-from .regions import Meaning
+from ...backend.trees import take
+from ...continuation import tolerances
+from ...continuation.batches import stack
+from ...continuation.fritz_john import Sheet, System, held_labels
+from ...continuation.queries import Examined
+from ...continuation.report import distinct, is_kept, no_points
+from ..boundaries.curve import EventCurve
+from ..boundaries.events import FOLD, Event
+from ..regions import Meaning
 
 _MAX_STEP = 0.1
 _MAX_POINTS = 2000  # on one curve

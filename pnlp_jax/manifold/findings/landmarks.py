@@ -5,14 +5,14 @@ import jax
 import numpy as np
 import scipy
 
-from ..continuation import tolerances
-from ..continuation.definitions import FOLD, Definition
-from ..continuation.report import Cusps, fields_of, no_points, to_points
-from ..core.classification import Kind
-from ..core.points import Points
+from ...continuation import tolerances
+from ...continuation.definitions import FOLD, Definition
+from ...continuation.report import Cusps, fields_of, no_points, to_points
+from ...core.classification import Kind
+from ...core.points import Points
+from ..reading.layers import Layers
+from ..regions import Region
 from .cusps import find_cusps
-from .layers import Layers
-from .regions import Region
 from .switches import find_switches
 
 

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.trees import take
-from ..continuation import tolerances
-from ..continuation.batches import concatenate
-from ..continuation.branch import End
-from ..continuation.fritz_john import System, held_labels
-from ..continuation.queries import Examined, Query, correct_points
-from ..continuation.report import is_kept
-from ..continuation.seeds import end_of_valley, held_by_solver, seed_points
-from ..continuation.start import first_minimiser, nearby_parameters
-from ..core.status import Status
-from ..model.model import Model
+from ...backend.trees import take
+from ...continuation import tolerances
+from ...continuation.batches import concatenate
+from ...continuation.branch import End
+from ...continuation.fritz_john import System, held_labels
+from ...continuation.queries import Examined, Query, correct_points
+from ...continuation.report import is_kept
+from ...continuation.seeds import end_of_valley, held_by_solver, seed_points
+from ...continuation.start import first_minimiser, nearby_parameters
+from ...core.status import Status
+from ...model.model import Model
 from .front import Front
 from .grid import Grid
 from .skeleton import Role

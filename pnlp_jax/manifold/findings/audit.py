@@ -5,21 +5,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend.trees import take
-from ..continuation import tolerances
-from ..continuation.batches import stack
-from ..continuation.fritz_john import System
-from ..continuation.queries import Query, correct_points
-from ..continuation.report import is_minimiser, separation
-from ..continuation.ties import as_given
-from ..core.points import Points, point_fields
-from ..core.status import Status
-from ..core.tolerances import Tolerances
-from ..local.active_set import Outcome
-from ..local.minimise import Limits, minimise
-from ..model.instance import Instance
-from ..search.starts import random_starts
-from .layers import Layers
+from ...backend.trees import take
+from ...continuation import tolerances
+from ...continuation.batches import stack
+from ...continuation.fritz_john import System
+from ...continuation.queries import Query, correct_points
+from ...continuation.report import is_minimiser, separation
+from ...continuation.ties import as_given
+from ...core.points import Points, point_fields
+from ...core.status import Status
+from ...core.tolerances import Tolerances
+from ...local.active_set import Outcome
+from ...local.minimise import Limits, minimise
+from ...model.instance import Instance
+from ...search.starts import random_starts
+from ..reading.layers import Layers
 
 # A solve costs about as much as twenty nodes, and the audit may take a fifth of the map's time.
 _NODES_FOR_A_START, _FEWEST_STARTS, _MOST_STARTS = 100, 12, 64

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..continuation import tolerances
-from ..continuation.queries import Examined, correct_points
-from ..core.status import Status
-from ..fileformat.checkpoint import Checkpoint
+from ...continuation import tolerances
+from ...continuation.queries import Examined, correct_points
+from ...core.status import Status
+from ...fileformat.checkpoint import Checkpoint
 from . import seeding
 from .front import Front
 from .marking import to_halve

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.trees import replace
-from ..continuation import tolerances
-from ..continuation.branch import End
-from ..continuation.fritz_john import NULL, System, held_labels
+from ...backend.trees import replace
+from ...continuation import tolerances
+from ...continuation.branch import End
+from ...continuation.fritz_john import NULL, System, held_labels
+from ..mesh.facets import row_keys
 from .edges import OpenEdges, Rates, chord_error
-from .facets import row_keys
 
 # Stricter than the tests of a step: an edge in any doubt takes its own.
 _MAX_TURN = 0.3  # the change of the slopes, beside their size

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..backend import devices
-from ..backend.trees import replace
-from ..continuation.batches import batched
-from ..continuation.branch import Branch, Controls, End
-from ..continuation.follow import advance
-from ..continuation.fritz_john import System, watch_slopes
-from ..model import width as widths
+from ...backend import devices
+from ...backend.trees import replace
+from ...continuation.batches import batched
+from ...continuation.branch import Branch, Controls, End
+from ...continuation.follow import advance
+from ...continuation.fritz_john import System, watch_slopes
+from ...model import width as widths
 
 _MAX_TRIES = 500  # steps, taken or refused, on one edge
 _WIDEST_WAVE = 2048  # edges, as in a map of two parameters with a million nodes

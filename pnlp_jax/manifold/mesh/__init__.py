@@ -1,0 +1,1 @@
+"""From the skeleton to a simplicial complex."""

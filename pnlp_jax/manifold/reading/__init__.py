@@ -1,0 +1,1 @@
+"""The points of a finished atlas over given parameters."""
