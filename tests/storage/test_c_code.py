@@ -175,3 +175,17 @@ def test_three_parameters(compiled):
 )
 def test_tables_have_types_that_c99_makes_wide_enough(largest, kind):
     assert table("t", [0, largest]).startswith(f"static const {kind} t[]")
+
+
+def test_a_law_with_a_reference_and_a_limit_on_moves(compiled):
+    problem, guess = pn.control_problem(
+        *(lambda x, u, goal: u, lambda x, u, goal: (u[0] - goal) ** 2, 0.0, 0.0),
+        **{"duration": 1.0, "intervals": 1, "parameters": [0.0], "varying": True},
+        **{"state_upper": 1.0, "move_limit": 0.5, "move_cost": 1.0},
+    )
+    controller = pn.Controller(pn.atlas(problem, guess, [0, 0, 0], (-0.7, 0.7), cells=2))
+    alphas = np.random.default_rng(0).uniform(-0.7, 0.7, (500, 3))
+    (state, goal, last), (codes, u) = alphas.T, compiled(controller, 1)[0](alphas)
+    expected = np.minimum(np.clip((goal + last) / 2, last - 0.5, last + 0.5), 1 - state)
+    assert not codes.any()
+    assert np.abs(u[:, 0] - expected).max() < 1e-9

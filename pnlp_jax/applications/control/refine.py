@@ -35,7 +35,7 @@ _REACH = 0.45  # in one solve, a switching time moves at most this share of the 
 # Halving gains 3/4 of what there is to gain if the error is of second order, and 1/2 if of first.
 _WHOLE_GAIN = 2.0
 _MOST_SUBSTEPS = 64
-_RETRIES = 2  # a problem that fails on its mesh may succeed on a finer one
+_RETRIES = 5  # a problem that fails on its mesh may succeed on a finer one
 
 
 class _Stage(NamedTuple):
@@ -165,7 +165,11 @@ class _Refinement:
         """The last stage, and why the run ended there."""
         reason = "The switching times did not settle."
         if not stage.solution.success:
-            stage = self._solved(stage, stage.nodes, most)
+            # Its states mean nothing, so they start again as the guess of `control_problem` did.
+            u = jax.tree.map(np.nan_to_num, jax.device_get(stage.solution.u))
+            u |= {key: 0 * u[key] + self.start for key in u.keys() & {"states", "stages"}}
+            blank = replace(jax.tree.map(np.zeros_like, stage.solution), u=u)
+            stage = self._solved(stage._replace(solution=blank), stage.nodes, most)
             if not stage.solution.success:
                 return stage, Status(int(stage.solution.status)), stage.solution.message
         for _ in range(_ROUNDS):
