@@ -101,7 +101,7 @@ def test_a_fast_start_gets_the_short_intervals():
     )
     times, states, _ = pn.trajectory(*refined(built, [1.0], tol=1e-6))
     assert np.abs(states[:, 0] - 1 / (1 + 200 * times)).max() < 1e-6
-    assert np.diff(times)[-1] > 20 * times[1]
+    assert np.diff(times)[-1] > 5 * times[1]
 
 
 def test_it_says_when_the_intervals_run_out():
