@@ -38,7 +38,8 @@ class SecondLook(NamedTuple):
     exponential does when the barrier outweighs it. It goes back to its guess, and then nearer to
     its bound. Nor do they tell the units of variables that never left their guess, so that terms of
     higher order may fall in a cone of any width. Those are displaced. If all of f has faded, the
-    run goes on from its end, with new scales.
+    run goes on from its end, with new scales. And where no row can be the cause of a flat
+    direction, a guess that was too large may have saturated the model, so smaller ones are tried.
     """
 
     is_due: Array
@@ -63,12 +64,24 @@ class SecondLook(NamedTuple):
         aside = jnp.stack([displaced(nlp, state, guess, k) for k in range(2)])
         guesses = within_bounds(nlp, jnp.where(is_adrift, back, jnp.where(stayed, aside, point.x)))
         # A variable that the model ignores needs no second look.
-        slopes = jax.lax.map(lambda x: nlp.evaluate(x, point.y).gradient, guesses)
-        matters = jnp.any(slopes != 0, axis=0)
+        places = jnp.concatenate([guesses, guess[None]])
+        slopes = jax.lax.map(lambda x: nlp.evaluate(x, point.y).gradient, places)
+        matters = jnp.any(slopes[:2] != 0, axis=0)
         has_drifted = jnp.any(is_adrift & matters, axis=0) | _has_faded(nlp, state)
         is_due = has_drifted | (jnp.sum(stayed & matters, axis=0) > 1)
         radius = jnp.where(has_drifted, _GENTLE_RADIUS, nlp.full(1.0))
-        return cls(is_due, jnp.where(matters, guesses, point.x), radius)
+
+        guesses = jnp.where(matters, guesses, point.x)
+        is_saturated = ~is_due & ~point.active.any(axis=0) & (jnp.sum(is_free, axis=0) > 1)
+        milder = within_bounds(nlp, _milder(guess, origin, jnp.where(is_free, slopes[2], 0.0)))
+        return cls(is_due | is_saturated, jnp.where(is_saturated, milder, guesses), radius)
+
+
+def _milder(guess: Array, origin: Array, slope: Array) -> Array:
+    """Two guesses nearer to the origin: in the variable that drives f most, and in all."""
+    drive = slope * (guess - origin)
+    of_one = jnp.where(drive == drive.max(axis=0), _DEEPER**1.5, jnp.ones_like(drive))
+    return origin + jnp.stack([of_one, jnp.full_like(of_one, _DEEPER)]) * (guess - origin)
 
 
 def _is_inert(nlp: Instance, state: State) -> Array:

@@ -255,3 +255,14 @@ def test_steps_that_grow_along_a_valley_are_not_rounding(seed):
 @pytest.mark.parametrize("seed", [216, 345, 960])
 def test_derivatives_where_f_is_zero_and_only_heavy_variables_have_slopes(seed):
     assert Trial("weights", seed).grad() == "right"
+
+
+def test_a_guess_that_saturates_the_model():
+    t = np.linspace(-5, 5, 40)
+    peak = pn.Problem(lambda u, y: jnp.sum((u[0] * jnp.exp(-(((t - u[1]) / u[2]) ** 2)) - y) ** 2))
+    for height in (1e3, 1e4):
+        found = pn.solve(peak, [height, 0.5, 1.5], 1.3 * np.exp(-((t + 0.4) ** 2)))
+        assert np.abs(np.abs(found.u) - [1.3, 0.4, 1.0]).max() < 1e-8
+    shares = pn.Problem(lambda u, y: jnp.sum((jax.nn.softmax(jnp.append(u, 0.0)) - y) ** 2))
+    found = pn.solve(shares, [45.0, 46.0, 44.0], np.array([0.4, 0.3, 0.2, 0.1]))
+    assert np.abs(found.u - np.log([4, 3, 2])).max() < 1e-8
