@@ -90,7 +90,7 @@ _ADVICE = {
     ),
     Status.BUDGET: (
         "The budget ran out; what was found until then is kept. Raise the `max_` option of the "
-        'call, or ask for less, such as keep="minima".'
+        'call, or ask for less, such as a looser `tol`, or keep="minima" on a map.'
     ),
     Status.REFUTED: (
         "The point satisfies the follower's KKT conditions, but the follower has a better "

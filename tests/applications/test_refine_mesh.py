@@ -132,3 +132,15 @@ def test_problems_that_belong_to_their_mesh_are_refused():
         pn.refine_mesh(regulator(lower=-np.ones((4, 1)))[0], solution)
     with pytest.raises(ValueError, match="`tol`"):
         pn.refine_mesh(problem, solution, tol=0.0)
+
+
+def test_a_short_arc_at_the_end_is_found():
+    """The cart should brake for the last fiftieth, which no half of an interval resolves."""
+    built = pn.control_problem(
+        *(cart, lambda x, u: 0.0, [0, 0], 0),
+        **{"duration": 10.0, "intervals": 10, "lower": -1, "upper": 1, "method": "radau"},
+        terminal_cost=lambda x: 0.2 * x[1] - x[0],
+    )
+    _, best = refined(built, [0.0, 0.0], tol=1e-6)
+    assert best.success
+    assert abs(best.f + 48.04) < 1e-6

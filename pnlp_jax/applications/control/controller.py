@@ -94,6 +94,12 @@ class Controller(eqx.Module):
             state = jnp.append(
                 state, jnp.broadcast_to(part, state.shape[:-1] + part.shape[-1:]), -1
             )
+        if (last is not None or self._fed_back) and state.shape[-1:] != shape:
+            raise ValueError(
+                f"`state`, `parameters` and `last` must make {shape[0]} entries along their last "
+                f"axis, but they make the shape {state.shape}. `last` is the control that was last "
+                "applied, with a row for each state."
+            )
         if state.shape[state.ndim - len(shape) :] == shape:  # else the atlas names the fault
             state = _onto_near_walls(state, self.atlas._index.box.reshape(2, *shape))
         u = self.atlas(state).u if self.exact else self.atlas.interpolate(state)
@@ -141,7 +147,7 @@ class Controller(eqx.Module):
 
         constants = Packing.of(parameters_at(jnp.zeros(()))).size
         if last is None:
-            count = sum(label.startswith(LAST_CONTROL) for label in packing.labels("alpha"))
+            count = self._fed_back
             last = jnp.zeros(count)
             if start.size + constants == packing.size:
                 start, last = jnp.split(start, [start.size - count])
@@ -168,6 +174,12 @@ class Controller(eqx.Module):
             return ClosedLoop(jnp.vstack([start, states]), controls)
 
         return run_once(closed_loop, start, last)
+
+    @property
+    def _fed_back(self) -> int:
+        """How many entries of alpha are known to hold the last control."""
+        labels = self.atlas.points.layout.alpha.labels("alpha")
+        return sum(label.startswith(LAST_CONTROL) for label in labels)
 
     def __repr__(self) -> str:
         return f"Controller ({'exact' if self.exact else 'interpolating'}) on {self.atlas!r}"

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -45,12 +46,15 @@ def _checked(name: str, bound: Any, absent: float, shape: tuple[int, ...]) -> An
     if bound is None:
         return np.asarray(absent)
     if isinstance(bound, tuple | list):
-        bound = lists_to_arrays([absent if entry is None else entry for entry in bound], name)
+        bound = jax.tree.map(
+            lambda v: absent if v is None else v, bound, is_leaf=lambda v: v is None
+        )
+        bound = lists_to_arrays(list(bound), name)
     refuse_complex(**{name: bound})
     if not is_numeric(bound) or np.shape(bound) not in ((), (1,), shape[1:], shape):
         raise ValueError(
-            f"`{name}` must be one number, {shape[1]} of them, or a row of those for each of the "
-            f"{shape[0]} intervals, but it is {describe(bound)}."
+            f"`{name}` must be one number, or have the shape {shape[1:]}, or {shape} with a row "
+            f"for each interval, but it is {describe(bound)}."
         )
     if not is_traced(bound) and np.any(np.isnan(bound) | (np.asarray(bound) == -absent)):
         raise ValueError(f"`{name}` holds NaN or {-absent}. Use None where there is no limit.")
@@ -86,7 +90,10 @@ def checked_move_cost(cost: Any, controls: int) -> Callable | Array | None:
             f"a function of the move, but it is {describe(cost)}."
         )
     if not is_traced(cost):
-        own = np.diagonal(cost) if np.ndim(cost) == 2 else np.asarray(cost)
-        if not np.isfinite(cost).all() or np.any(own < 0):
-            raise ValueError(f"`move_cost` must be finite and not negative, but it is {cost!r}.")
+        is_finite, matrix = np.isfinite(cost).all(), np.ndim(cost) == 2
+        own = np.linalg.eigvalsh(cost + cost.T) if matrix and is_finite else np.asarray(cost)
+        if not is_finite or np.any(own < -1e-6 * matrix * np.abs(own).max()):
+            raise ValueError(
+                f"`move_cost` must be finite and nowhere negative, but it is {cost!r}."
+            )
     return frozen(cost)

@@ -11,6 +11,8 @@ from .schemes import radau_points
 from .transcription import AT_THE_END
 
 _ABRUPT = 3.0  # a jump of a control is this many times its changes two nodes away
+PROBES = 64  # at least so many intervals look for missing arcs
+_AT_ENDS = 4.0 ** -np.arange(1, 4) / PROBES  # further nodes, this far from each end
 _MOST_PARTS = 16.0  # into which one round cuts an interval: before that, orders do not yet hold
 
 
@@ -45,8 +47,24 @@ def spread(nodes: np.ndarray, parts: np.ndarray, kept: np.ndarray, most: int) ->
     return np.append(np.interp(np.concatenate(new), count, nodes), 1.0)
 
 
-def halved(nodes: np.ndarray) -> np.ndarray:
-    return np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
+def multiplied(nodes: np.ndarray, factor: float) -> np.ndarray:
+    """With so many times the intervals, graded alike."""
+    count = len(nodes) - 1
+    places = np.linspace(0, count, int(np.ceil(factor * count)) + 1)
+    return np.interp(places, np.arange(count + 1), nodes)
+
+
+def probing(nodes: np.ndarray) -> tuple[np.ndarray, int]:
+    """A far finer mesh that holds these nodes, and the fewest parts into which it cuts an interval.
+
+    A control that rests on a bound gains nothing from halving, unless a half is as short as the
+    arc that is missing. Most short arcs lie at the ends of the horizon, so it is graded there.
+    """
+    parts = np.maximum(np.ceil(PROBES * np.diff(nodes)), 2).astype(int)
+    count = np.append(0, np.cumsum(parts))
+    fine = np.interp(np.arange(count[-1] + 1), count, nodes)
+    first, last = _AT_ENDS[fine[1] > 2 * _AT_ENDS], 1 - _AT_ENDS[1 - fine[-2] > 2 * _AT_ENDS]
+    return np.sort(np.concatenate([fine, first, last])), int(parts.min())
 
 
 def switches(controls: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -68,10 +86,15 @@ def switches(controls: np.ndarray, active: np.ndarray) -> np.ndarray:
     return 1 + np.flatnonzero(is_jump.any(1) & (changes | beside(changes, -1) | beside(changes, 1)))
 
 
+def containing(nodes: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The old interval at the middle of each new one."""
+    return np.searchsorted(nodes[1:-1], (new[1:] + new[:-1]) / 2)
+
+
 def carried_over(last: Solution, start: np.ndarray, nodes: np.ndarray, new: np.ndarray) -> Solution:
     """A warm start on the `new` nodes. Each interval has the multipliers of the old one at its
     middle: costates as they are, and those of limits in proportion to its length."""
-    last, old = jax.device_get(last), np.searchsorted(nodes, (new[1:] + new[:-1]) / 2) - 1
+    last, old = jax.device_get(last), containing(nodes, new)
     layout, shrink = last.layout, np.diff(new) / np.diff(nodes)[old]
 
     def rows(packing: Packing | None, flat: Any, factor: np.ndarray) -> np.ndarray:

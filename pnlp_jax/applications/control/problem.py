@@ -65,8 +65,8 @@ def control_problem(
         duration: The length of the horizon, or a guess for it if it is free.
         intervals: How many equal intervals it has, or the relative length of each.
         parameters: Typical constants of the model: a number, an array or a pytree. Then alpha is
-            the state followed by their entries, and the dynamics, costs and constraints get them,
-            in this form, as a last argument.
+            the state followed by their entries, a dict's in the sorted order of its keys. The
+            dynamics, costs and constraints get them, in this form, as a last argument.
         varying: The keys of those `parameters` that vary over the horizon, such as a reference or
             a forecast, or `True` for all. Each has a row for each interval. The functions get the
             row of their interval, and the terminal ones the last row.

@@ -2,7 +2,7 @@
 
 Each round puts nodes on the switching times by making them variables, measures the errors, and
 spreads new nodes so that all intervals err alike (Betts, Practical Methods for Optimal Control,
-section 4.7). What a finer control would gain is measured by a solve with every interval halved.
+section 4.7). What a finer control would gain is measured by a solve on a far finer mesh.
 """
 
 import warnings
@@ -29,13 +29,15 @@ from .nature import limits_in_time
 from .problem import require_counts
 from .transcription import Transcription, require_solution, transcription_of
 
-_ROUNDS = 25
+_ROUNDS = 40
 _AIM = 0.6  # the share of a tolerance that a new mesh is made for
 _REACH = 0.45  # in one solve, a switching time moves at most this share of the way to the next
-# Halving gains 3/4 of what there is to gain if the error is of second order, and 1/2 if of first.
-_WHOLE_GAIN = 2.0
+_SLIGHT = 0.2  # the share of a tolerance at which switching times have settled
 _MOST_SUBSTEPS = 64
-_RETRIES = 5  # a problem that fails on its mesh may succeed on a finer one
+# A problem that fails on its first mesh may be feasible on a much finer one. Later, a failure is
+# the solver's, on some nearly degenerate active set, and another mesh has another.
+_FIRST_RETRIES, _LATER_RETRIES = (2.0,) * 5, (1.1,) * 2
+_PROBE_STEPS = 200
 
 
 class _Stage(NamedTuple):
@@ -44,11 +46,22 @@ class _Stage(NamedTuple):
     solution: Solution
 
 
+class _Survey(NamedTuple):
+    """With a row for each interval."""
+
+    local: Any  # the errors of the states, and then that of the cost
+    above: Any  # the largest violation of a limit
+    states: Any
+
+
 class _Error(NamedTuple):
     name: str
     size: float
     allowed: float
     parts: np.ndarray  # into which each interval should be cut
+    steps: float = (
+        0.0  # the least factor on the steps of the integration, apart from their own need
+    )
 
     @property
     def is_missed(self) -> bool:
@@ -67,7 +80,7 @@ def refine_mesh(
     """Move and split the intervals of a `control_problem` until its solution meets a tolerance.
 
     Nodes are put on the times at which a control jumps. Each solve starts from the last. In
-    shooting, accuracy that all the intervals lack is gained by more `substeps`.
+    shooting, `substeps` is adapted too. For hundreds of intervals, collocation is far quicker.
 
     Args:
         problem: As `control_problem` returned it. It may be varied, but not softened.
@@ -169,37 +182,50 @@ class _Refinement:
             u = jax.tree.map(np.nan_to_num, jax.device_get(stage.solution.u))
             u |= {key: 0 * u[key] + self.start for key in u.keys() & {"states", "stages"}}
             blank = replace(jax.tree.map(np.zeros_like, stage.solution), u=u)
-            stage = self._solved(stage._replace(solution=blank), stage.nodes, most)
+            stage = self._solved(stage._replace(solution=blank), stage.nodes, most, _FIRST_RETRIES)
             if not stage.solution.success:
                 return stage, Status(int(stage.solution.status)), stage.solution.message
+        has_settled = False
         for _ in range(_ROUNDS):
-            stage, has_settled = self._on_switches(stage, min(tol, gain_tol))
-            missed, substeps = self._missed(stage, tol, gain_tol)
-            if not missed and has_settled:
-                return stage, Status.SUCCESS, ""
-            if not missed:
-                continue
+            survey = self._survey(stage)
+            needs = np.array(
+                [mesh.parts_for_sum(e, _AIM * tol, self.order) for e in survey.local.T]
+            )
+            # Switching times that were free before the integration is right would exploit it.
+            if not (missed := self._of_integration(stage, survey, needs, tol)):
+                if not has_settled and len(self._switches(stage.solution)):
+                    stage, has_settled = self._on_switches(stage, min(tol, gain_tol))
+                    continue
+                if not (missed := self._of_control(stage, survey, tol, gain_tol)):
+                    return stage, Status.SUCCESS, ""
             sizes = (f"{e.name} is {e.size:.2g}, not {e.allowed:.2g}" for e in missed)
             reason = f"There {', and '.join(sizes)}."
             parts = np.max([mesh.graded(error.parts, stage.nodes) for error in missed], axis=0)
             nodes = mesh.spread(stage.nodes, parts, self._switches(stage.solution), most)
-            if len(nodes) <= len(stage.nodes) and substeps == stage.substeps:
+            steps = np.maximum(needs.max(axis=0), max(error.steps for error in missed))
+            substeps = self._substeps(stage, steps, nodes)
+            if len(nodes) <= len(stage.nodes) and substeps <= stage.substeps:
                 break
-            finer = self._solved(stage._replace(substeps=substeps), nodes, most)
+            finer = self._solved(stage._replace(substeps=substeps), nodes, most, _LATER_RETRIES)
             if not finer.solution.success:
                 reason += f" On a finer mesh the solve failed. {finer.solution.message}"
                 return stage, Status(int(finer.solution.status)), reason
-            stage = finer
+            stage, has_settled = finer, False
         return stage, Status.BUDGET, f"{reason} Raise `max_intervals`, `tol` or `gain_tol`."
 
-    def _solved(self, last: _Stage, nodes: np.ndarray, most: int) -> _Stage:
-        for _ in range(1 + _RETRIES):
-            guess = mesh.carried_over(last.solution, self.start, last.nodes, nodes)
-            found = solve(self.on(nodes, last.substeps), guess, self.alpha)
-            stage, nodes = _Stage(nodes, last.substeps, found), mesh.halved(nodes)
-            if found.success or len(nodes) > most + 1:
+    def _solved(self, last: _Stage, nodes: np.ndarray, most: int, retries: tuple) -> _Stage:
+        stage = self._moved(last, nodes)
+        for factor in retries:
+            nodes = mesh.multiplied(nodes, factor)
+            if stage.solution.success or len(nodes) > most + 1:
                 break
+            stage = self._moved(last, nodes)
         return stage
+
+    def _moved(self, last: _Stage, nodes: np.ndarray, **options: Any) -> _Stage:
+        guess = mesh.carried_over(last.solution, self.start, last.nodes, nodes)
+        found = solve(self.on(nodes, last.substeps), guess, self.alpha, **options)
+        return _Stage(nodes, last.substeps, found)
 
     def _switches(self, solution: Solution) -> np.ndarray:
         active = np.asarray(solution.active)[limits_in_time(solution.layout)]
@@ -216,6 +242,7 @@ class _Refinement:
         times = stage.nodes[np.array([0, *free, -1])]
         pulls = np.stack([np.interp(stage.nodes, times, row) for row in np.eye(len(times))[1:-1]])
         room, (low, high) = _REACH * np.diff(times), self._holding(stage.solution)
+        room[[0, -1]] *= 2  # the ends of the horizon do not come to meet them
 
         def moving(name: str) -> Any:
             def function(v: dict, alpha: Array) -> Any:
@@ -235,7 +262,9 @@ class _Refinement:
         if not released.success:
             return stage, False
         goes_on = np.any((moves <= -room[:-1]) | (moves >= room[1:]))
-        goes_on |= abs(float(released.f - found.f)) > (1 - _AIM) * allowed
+        # An arc that shrinks to nothing is held back each time, for ever less gain.
+        goes_on &= abs(float(stage.solution.f - found.f)) > _SLIGHT * allowed
+        goes_on |= abs(float(released.f - found.f)) > _SLIGHT * allowed
         return _Stage(nodes, stage.substeps, released), not goes_on
 
     def _holding(self, solution: Solution) -> list[dict]:
@@ -250,48 +279,74 @@ class _Refinement:
             bounds.append(own | {"controls": np.where(is_held, controls, of_controls)})
         return bounds
 
-    def _missed(self, stage: _Stage, tol: float, gain_tol: float) -> tuple[list[_Error], int]:
-        """The errors that are too large, and the substeps for which their `parts` are meant."""
+    def _survey(self, stage: _Stage) -> _Survey:
         parts = transcription_of(self.on(stage.nodes, stage.substeps))[0]
 
-        def measured(u: dict, alpha: Array) -> tuple[Array, Array, Array]:
+        def measured(u: dict, alpha: Array) -> _Survey:
             path = parts.intervals(u, alpha)
             errors, steps = errors_of(parts, path, alpha)
             has_limits = parts.constraints is not None or parts.state_limits
             above = overshoots(parts, path, steps, alpha) if has_limits else 0 * errors
-            return errors, jnp.maximum(above, 0).max(axis=1), path.end
+            return _Survey(errors, jnp.maximum(above, 0).max(axis=1), path.end)
 
-        local, above, states = jax.device_get(
-            run_once(measured, stage.solution.u, self.whole_alpha)
-        )
-        needs = np.array([mesh.parts_for_sum(column, _AIM * tol, self.order) for column in local.T])
+        return jax.device_get(run_once(measured, stage.solution.u, self.whole_alpha))
+
+    def _of_integration(
+        self, stage: _Stage, survey: _Survey, needs: np.ndarray, tol: float
+    ) -> list[_Error]:
+        """The errors that are too large. In shooting, substeps meet the need that is typical."""
+        if self.parts.method == "shooting":
+            typical = np.median(np.nan_to_num(needs.max(axis=0), nan=1.0))
+            needs = needs / max(min(typical, _MOST_SUBSTEPS / stage.substeps), 1)
+        sums = survey.local.sum(axis=0)
         errors = [
-            _Error("the error of a state", local[:, :-1].sum(0).max(), tol, needs[:-1].max(0)),
-            _Error("the error of the cost", local[:, -1].sum(), tol, needs[-1]),
+            _Error("the error of a state", sums[:-1].max(), tol, needs[:-1].max(axis=0)),
+            _Error("the error of the cost", sums[-1], tol, needs[-1]),
         ]
-        factor = 1
-        if parts.method == "shooting":
-            common = np.nan_to_num(needs.max(axis=0), nan=np.inf).min()
-            factor = int(max(min(common, _MOST_SUBSTEPS / stage.substeps), 1))
-        errors = [error._replace(parts=error.parts / factor) for error in errors]
-        # The gain is of second order only once the integration adds little to it.
-        if gain_tol < np.inf and not any(error.is_missed for error in errors):
-            blame = _relative(local[:, :-1], states).sum(axis=1) + np.diff(stage.nodes) * above
-            errors.append(self._gain(stage, np.nan_to_num(blame), gain_tol))
-        errors.append(
+        return [error for error in errors if error.is_missed]
+
+    def _substeps(self, stage: _Stage, needs: np.ndarray, nodes: np.ndarray) -> int:
+        """Enough for the new nodes, given the parts that each old interval needs."""
+        if self.parts.method != "shooting":
+            return stage.substeps
+        steps = np.cumsum(np.append(0, stage.substeps * np.nan_to_num(needs, nan=2.0)))
+        most = np.diff(np.interp(nodes, stage.nodes, steps)).max()
+        return int(np.clip(np.ceil(most - _SLIGHT), 1, max(_MOST_SUBSTEPS, stage.substeps)))
+
+    def _of_control(self, stage: _Stage, survey: _Survey, tol: float, gain: float) -> list[_Error]:
+        """The errors that are too large, of those that come from holding the control constant."""
+        local, above, states = survey
+        errors = [
             _Error("the violation between nodes", above.max(), tol, np.sqrt(above / (_AIM * tol)))
-        )
-        return [error for error in errors if error.is_missed], factor * stage.substeps
+        ]
+        if gain < np.inf:
+            blame = _relative(local[:, :-1], states).sum(axis=1) + np.diff(stage.nodes) * above
+            errors.append(self._gain(stage, np.nan_to_num(blame), gain))
+        return [error for error in errors if error.is_missed]
 
     def _gain(self, stage: _Stage, blame: np.ndarray, allowed: float) -> _Error:
-        """An interval's share of it grows with its other errors, and as its two halves differ."""
-        finer = self._solved(stage, mesh.halved(stage.nodes), 0).solution
-        gain = _WHOLE_GAIN * abs(float(finer.f - stage.solution.f)) if finer.success else np.nan
-        controls = np.asarray(finer.u["controls"])
-        differences = _relative(controls[1::2] - controls[::2], controls) ** 2
-        blame = blame + np.diff(stage.nodes) * (differences.sum(axis=1) + np.finfo(float).eps)
-        parts = mesh.parts_for_sum(gain * blame / blame.sum(), _AIM * allowed, 2)
-        return _Error("the gain of a finer control", gain, allowed, parts)
+        """An interval's share of it grows with its other errors, and as a finer control strays."""
+        nodes, fewest = mesh.probing(stage.nodes)
+        shorter = stage._replace(substeps=-(-2 * stage.substeps // fewest))
+        other = self._moved(shorter, nodes, max_steps=_PROBE_STEPS)
+        share = fewest / (fewest - 1)  # with what remains beyond that mesh, even at first order
+        if not other.solution.success and len(stage.nodes) > mesh.PROBES:
+            # At second order, half as many intervals lose three times the gain; say two.
+            longer = stage._replace(substeps=2 * stage.substeps)
+            other, share = self._moved(longer, mesh.multiplied(stage.nodes, 0.5)), 1 / 2
+        found = other.solution
+        gain = share * abs(float(found.f - stage.solution.f)) if found.success else np.nan
+        nodes = np.union1d(stage.nodes, other.nodes)
+        old, new = (mesh.containing(each.nodes, nodes) for each in (stage, other))
+        controls = np.asarray(found.u["controls"])[new]
+        strays = _relative(controls - np.asarray(stage.solution.u["controls"])[old], controls) ** 2
+        own = np.bincount(old, np.diff(nodes) * (strays.sum(axis=1) + np.finfo(float).eps))
+        gains, goal = gain * (blame + own) / (blame + own).sum(), _AIM * allowed
+        # The optimum may amplify errors of the states that are within their own tolerance.
+        steps = (gain / goal) ** (1 / self.order) if blame.sum() > own.sum() else 0.0
+        return _Error(
+            "the gain of a finer control", gain, allowed, mesh.parts_for_sum(gains, goal, 2), steps
+        )
 
 
 def _is_whole(part: Any) -> bool:
