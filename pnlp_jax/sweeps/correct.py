@@ -87,9 +87,11 @@ def correct_guesses(
     def solve_in_full(outcome: Outcome, waiting: Array) -> tuple[Outcome, Array]:
         k = jnp.argmax(waiting)
         nlp = Instance.of(model, alphas[:, k])
-        new = minimise(
-            nlp, guesses.x[:, k], Limits(tol, _MAX_STEPS, restarts=0, first_radius=_FIRST_RADIUS)
+        # Its working set comes first: on a nearly flat sheet, a barrier would push it far along.
+        guess = jax.tree.map(
+            lambda v: jnp.where(jnp.isfinite(v), v, jnp.zeros_like(v)), at(guesses, k)
         )
+        new = minimise(nlp, guess, Limits(tol, _MAX_STEPS, restarts=0, first_radius=_FIRST_RADIUS))
         near = largest((new.point.x - guesses.x[:, k]) / size[:, k]) <= reach[k]
         # In a flat valley the solver may stop anywhere, so there f must tell whether it stayed.
         guessed_f, _ = model.values(guesses.x[:, k], alphas[:, k])

@@ -79,6 +79,9 @@ def test_a_start_in_a_flat_valley_moves_to_its_end():
     mapped = pn.atlas(case.problem, case.u0, [0.0, 1.0], case.box)
     assert mapped.success
     assert sum(region.volume for region in mapped.regions) == pytest.approx(2.5)
+    # The flow's bound has a multiplier of a millionth of its terms.
+    alphas = np.array([[0.999637, 1.32474], [0.999537, 1.216922], [0.169988, 0.874539]])
+    np.testing.assert_allclose(mapped(alphas).f, -1.05044e-5 * alphas[:, 0], rtol=1e-5)
 
 
 def test_an_atlas_says_where_it_lost_a_fold(monkeypatch):
