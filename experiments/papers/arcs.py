@@ -1,6 +1,8 @@
 """The distance that `adequacy` finds as the mesh is refined, by arcs and by single intervals.
 
 Usage: python -m experiments.papers.arcs [--intervals 10 20 40 80]
+
+It also draws the reactor's region on the last mesh, for the control guide.
 """
 
 import argparse
@@ -10,7 +12,7 @@ import numpy as np
 import scipy
 
 import pnlp_jax as pn
-from experiments.shared import fed_batch
+from experiments.shared import fed_batch, page
 from experiments.shared.report import details, print_header, print_row
 
 
@@ -70,6 +72,9 @@ def main() -> None:
                 )
                 with details():
                     print(found)
+                if arcs and np.size(nominal) == 2:
+                    figure = pn.plot(found).figure
+                    figure.savefig(page.PAGE.parent / "pictures" / "arcs.png", dpi=90)
             print_row([name, "Arcs" if arcs else "Intervals", *cells, f"{limit:.3f}" * arcs])
 
 
