@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+from experiments.shared.report import figures
+
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "benchmarks.md"
 _SECTION = re.compile(
@@ -21,10 +23,30 @@ def commands() -> dict[str, list[str]]:
     return {name: found["command"].split() for name, found in _sections().items()}
 
 
+def with_rough_ratios(text: str) -> str:
+    """Ratios of times repeat only to about one digit. A second is kept after a 1."""
+    lines, are_ratios = text.split("\n"), []
+    for k, line in enumerate(lines):
+        cells = line.split("|")
+        if k + 1 < len(lines) and lines[k + 1].startswith("|---"):
+            are_ratios = [title.strip().startswith(("Times ", "Ratio")) for title in cells]
+        elif line.startswith("| ") and len(cells) == len(are_ratios):
+            pairs = zip(cells, are_ratios, strict=True)
+            lines[k] = "|".join(_rough(cell) if is_ratio else cell for cell, is_ratio in pairs)
+    return "\n".join(lines)
+
+
+def _rough(cell: str) -> str:
+    if not re.fullmatch(r" [\d.,]+ ", cell):
+        return cell
+    value = float(cell.replace(",", ""))
+    return f" {figures(value, 1 + f'{value:e}'.startswith('1'))} "
+
+
 def replace(name: str, output: str) -> None:
     found = _sections()[name]
     before, after = found.string[: found.start("body")], found.string[found.end("body") :]
-    PAGE.write_text(f"{before}\n{output.strip()}\n\n{after}", "utf-8")
+    PAGE.write_text(f"{before}\n{with_rough_ratios(output).strip()}\n\n{after}", "utf-8")
 
 
 def rows(name: str) -> list[dict[str, str]]:
