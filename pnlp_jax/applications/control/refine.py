@@ -126,10 +126,8 @@ def refine_mesh(
         warnings.warn(
             f"`refine_mesh` stopped at {len(stage.nodes) - 1} intervals. {reason}", stacklevel=3
         )
-    found = stage.solution
-    return run.on(stage.nodes, stage.substeps), replace(
-        found, status=jnp.full_like(found.status, status)
-    )
+    found = replace(stage.solution, status=jnp.full_like(stage.solution.status, status))
+    return run.on(stage.nodes, stage.substeps), found
 
 
 class _Refinement:
@@ -192,12 +190,14 @@ class _Refinement:
                 [mesh.parts_for_sum(e, _AIM * tol, self.order) for e in survey.local.T]
             )
             # Switching times that were free before the integration is right would exploit it.
-            if not (missed := self._of_integration(stage, survey, needs, tol)):
-                if not has_settled and len(self._switches(stage.solution)):
-                    stage, has_settled = self._on_switches(stage, min(tol, gain_tol))
+            missed = self._of_integration(stage, survey, needs, tol)
+            if not missed and not has_settled and len(self._switches(stage.solution)):
+                if moved := self._on_switches(stage, min(tol, gain_tol)):
+                    stage, has_settled = moved
                     continue
-                if not (missed := self._of_control(stage, survey, tol, gain_tol)):
-                    return stage, Status.SUCCESS, ""
+                missed = [_Error("the error of a switching time", np.nan, tol, 0 * needs[0] + 2)]
+            if not (missed := missed or self._of_control(stage, survey, tol, gain_tol)):
+                return stage, Status.SUCCESS, ""
             sizes = (f"{e.name} is {e.size:.2g}, not {e.allowed:.2g}" for e in missed)
             reason = f"There {', and '.join(sizes)}."
             parts = np.max([mesh.graded(error.parts, stage.nodes) for error in missed], axis=0)
@@ -231,14 +231,13 @@ class _Refinement:
         active = np.asarray(solution.active)[limits_in_time(solution.layout)]
         return mesh.switches(np.asarray(solution.u["controls"]), active.T)
 
-    def _on_switches(self, stage: _Stage, allowed: float) -> tuple[_Stage, bool]:
+    def _on_switches(self, stage: _Stage, allowed: float) -> tuple[_Stage, bool] | None:
         """With the best switching times nearby, and whether they need not move any further.
 
         The nodes between two of them keep their proportions, and controls on a bound stay there.
+        None if a solve fails.
         """
         free = self._switches(stage.solution)
-        if not len(free):
-            return stage, True
         times = stage.nodes[np.array([0, *free, -1])]
         pulls = np.stack([np.interp(stage.nodes, times, row) for row in np.eye(len(times))[1:-1]])
         room, (low, high) = _REACH * np.diff(times), self._holding(stage.solution)
@@ -255,12 +254,12 @@ class _Refinement:
         guess = {"u": stage.solution.u, "moves": np.zeros(len(free))}
         found = solve(Problem(moving("f"), moving("g"), moving("h"), *bounds), guess, self.alpha)
         if not found.success:
-            return stage, False
+            return None
         moves, warm = np.asarray(found.u["moves"]), replace(stage.solution, u=found.u["u"])
         nodes = stage.nodes + moves @ pulls
         released = solve(self.on(nodes, stage.substeps), warm, self.alpha)
         if not released.success:
-            return stage, False
+            return None
         goes_on = np.any((moves <= -room[:-1]) | (moves >= room[1:]))
         # An arc that shrinks to nothing is held back each time, for ever less gain.
         goes_on &= abs(float(stage.solution.f - found.f)) > _SLIGHT * allowed
