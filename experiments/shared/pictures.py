@@ -29,6 +29,8 @@ def time_against_size(solves: Rows) -> Figure:
             ax.loglog(sizes, column(own, title), "o-", color=colour, label=label)
         ax.set_title(family, fontsize=10)
         ax.grid(alpha=0.3)
+    for ax in axes.flat[len(families) :]:
+        ax.set_visible(False)
     axes[0, 0].legend()
     figure.supxlabel("variables", fontsize=10)
     figure.supylabel("time for a cold solve, ms", fontsize=10)
