@@ -38,14 +38,16 @@ def computed_once(value: Array, argument: Array) -> Array:
     )
 
 
-def _through_division(value: Array, argument: Array) -> list[Array]:
-    """By 1, which LLVM sees but XLA does not."""
-    return [value / jnp.where((argument > 0) & (argument < 0), 2, 1).astype(value.dtype)]
+def _hidden_one(like: Array, argument: Array) -> Array:
+    """LLVM sees that it is 1, but XLA does not."""
+    return jnp.where((argument > 0) & (argument < 0), 2, 1).astype(like.dtype)
 
 
 _DETOURS: dict[str, Any] = {
     "stored": lambda *arrays: jax.lax.optimization_barrier(arrays),
-    "once": _through_division,
+    "once": lambda value, argument: [value / _hidden_one(value, argument)],
+    # Not a quotient: some versions of XLA turn a division by one into a product.
+    "one": lambda one, argument: [_hidden_one(one, argument)],
 }
 
 
@@ -78,7 +80,8 @@ mlir.register_lowering(
 def opaque_one(arrays: list[Array]) -> Array:
     sample = min((a for a in arrays if jnp.size(a)), key=jnp.size, default=0.0)
     sample = jax.lax.stop_gradient(jnp.ravel(sample)[0])
-    return computed_once(jnp.where(False, sample, 1), sample)  # both get the same batch axes
+    one = jnp.where(False, sample, 1)  # with the same batch axes
+    return _hint.bind(one, sample, kind="one", count=1)[0]
 
 
 def costly(value: Array, one: Array) -> Array:
