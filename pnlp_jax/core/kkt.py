@@ -49,7 +49,10 @@ class NewtonSystem(eqx.Module):
     metric: Array  # what a shift of 1 adds to the diagonal
 
     @classmethod
-    def assemble(cls, lin: Linearisation, scale: Scale, weights: Weights) -> "NewtonSystem":
+    def assemble(
+        cls, lin: Linearisation, scale: Scale, weights: Weights, softness: ArrayLike = 1.0
+    ) -> "NewtonSystem":
+        """The `softness` multiplies the regularisation of the rows: see `balanced`."""
         tolerances = Tolerances.of(scale.x.dtype)
         from_hessian = jnp.abs(diagonal(lin.hessian)) + weights.primal_diagonal
         plain = scale.typical_f / scale.x / scale.x
@@ -63,7 +66,8 @@ class NewtonSystem(eqx.Module):
         # The diagonal of the Schur complement J inv(H) J', were H diagonal.
         schur = times(squares, jnp.ones_like(x_unit)) + tolerances.eps / scale.typical_f
         dual_diagonal = weights.dual_diagonal / scale.c / scale.c
-        regularised_dual = jnp.maximum(dual_diagonal, tolerances.dual_regularisation * schur)
+        least_dual = softness * tolerances.dual_regularisation * schur
+        regularised_dual = jnp.maximum(dual_diagonal, least_dual)
         from_rows = transpose_times(squares, 1 / regularised_dual) * (from_hessian + plain)
         # A variable that is far lighter than the typical one must not drown in its own shift.
         own = (
@@ -108,6 +112,19 @@ class NewtonSystem(eqx.Module):
         units = joined([self.units[:n] * shrink, self.units[n:]])
         exact = self._shifted(self.exact, shift)
         return krylov.solve(exact, factor, units, top, bottom, accuracy, max_steps)
+
+    def balanced(self, softness: ArrayLike, x: Array, y: Array) -> Array:
+        """The softness at which the factor would err alike in both blocks, along this solution.
+
+        Softer rows hide the slow modes of a long chain, such as the second differences that a limit
+        on a position leads to. Harder ones add their rounding to the Hessian.
+        """
+        exact, near, n = self.exact, self.regularised, len(x)
+        in_hessian = (near.primal_diagonal - exact.primal_diagonal) * x * self.units[:n]
+        in_rows = jnp.where(exact.absent, 0.0, near.dual_diagonal - exact.dual_diagonal)
+        ratio = largest(in_hessian) / largest(in_rows * y * self.units[n:])
+        least = Tolerances.of(x.dtype).least_softness
+        return jnp.clip(softness * jnp.sqrt(jnp.where(ratio > 0, ratio, 1.0)), least, 1.0)
 
     def _shifted(self, system: SaddlePointSystem, shift: ArrayLike) -> SaddlePointSystem:
         return replace(system, primal_diagonal=system.primal_diagonal + shift * self.metric)

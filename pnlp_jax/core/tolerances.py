@@ -71,6 +71,11 @@ class Tolerances:
         return self.eps**0.45
 
     @property
+    def least_softness(self) -> float:
+        """The share of that to which it may fall. The Hessian then keeps two digits [3e-6]."""
+        return self.eps**0.35
+
+    @property
     def pivot_guard(self) -> float:
         """The rounding of a pivot, as a share of its diagonal entry [2e-15]."""
         return 8 * self.eps

@@ -149,6 +149,7 @@ def step(
         newton.factor,
         state.filter,
         state.radius,
+        jnp.minimum(scale.x, scales.greatest_size),
         state.short_steps,
         live,
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..core.kkt import NewtonSystem, Weights
 from ..core.scaling import Scale
@@ -43,6 +43,7 @@ class NewtonStep(NamedTuple):
     metric: Array  # see `NewtonSystem`
     shift: Array
     was_convex: Array  # with the least shift
+    softness: Array  # of the rows, for the next step
 
 
 def newton_step(
@@ -53,14 +54,16 @@ def newton_step(
     last_shift: Array,
     old: Factor,
     live: Array,
+    softness: ArrayLike = 1.0,
 ) -> NewtonStep:
     weights, top, bottom, least, may_raise, finely, accuracy = equations
-    system = NewtonSystem.assemble(lin, scale, weights)
+    system = NewtonSystem.assemble(lin, scale, weights, softness)
     found = convexify(nlp, system, least, last_shift, live & may_raise, finely, old)
     accuracy = jnp.where(live, accuracy, jnp.inf)
     solution = system.solve(found.factor, top, bottom, accuracy, _REFINEMENTS, found.shifts)
     was_convex = (found.tries == 1) & found.factor.is_convex
-    return NewtonStep(solution, found.factor, system.metric, found.shift, was_convex)
+    softness = system.balanced(softness, solution.x, solution.y)
+    return NewtonStep(solution, found.factor, system.metric, found.shift, was_convex, softness)
 
 
 class Convexified(NamedTuple):

@@ -69,7 +69,9 @@ def _step(
     equations, inner, converged = one_of(is_polishing, of_polish, of_barrier)
     state, scale = replace(state, barrier=inner), scales.scale
     last_shift = state.last_shift / scale.typical_f
-    newton = newton_step(nlp, lin, scale, equations, last_shift, state.factor, live)
+    # Harder rows could hide negative curvature from the second-order test.
+    softness = jnp.where(converged, 1.0, state.softness)
+    newton = newton_step(nlp, lin, scale, equations, last_shift, state.factor, live, softness)
     moved = either(
         is_polishing,
         lambda state: _polish_step(nlp, state, lin, newton, converged, tol),
@@ -77,7 +79,7 @@ def _step(
         replace(state, factor=None),
         among=live,
     )
-    moved = replace(moved, factor=newton.factor, metric=newton.metric)
+    moved = replace(moved, factor=newton.factor, metric=newton.metric, softness=newton.softness)
     return replace(moved, last_finite_x=point.x, retreats=nlp.full(0))
 
 

@@ -59,6 +59,7 @@ def search(
     factor: Factor,
     kept: Filter,
     radius: Array,
+    sizes: Array,
     short_steps: Array,
     live: Array,
 ) -> SearchResult:
@@ -71,7 +72,7 @@ def search(
     test = AcceptanceTest.of(nlp, problem, point, step, rows, lin, scale, kept)
     share = jnp.clip(1 - problem.mu / scale.f, _TO_BOUNDARY, 1 - tolerances.last_step)
     size, to_boundary = largest(step.x / scale.x), longest_step(point.gaps, step.gaps, share)
-    reach = radius * scale.x
+    reach = radius * sizes
     if nlp.has_curved_rows:
         reach = jnp.minimum(reach, _within_bends(point, lin, scale))
     # A reach is often |x|. A variable that enters squared would land on zero, and never leave it.

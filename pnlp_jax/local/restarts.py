@@ -17,6 +17,7 @@ from .state import State
 
 _NUDGE = 1e-3  # of each variable, after which a minimiser has slopes and a plateau has none
 _DEEPER = 1e-2  # the share of its distance from a bound that is left to a guess on a plateau
+_SHARES = 0.1 ** np.arange(1, 9)
 _GENTLE_RADIUS = 1e-2  # its square scales the barrier, which would push the same way again
 
 
@@ -72,16 +73,26 @@ class SecondLook(NamedTuple):
         radius = jnp.where(has_drifted, _GENTLE_RADIUS, nlp.full(1.0))
 
         guesses = jnp.where(matters, guesses, point.x)
-        is_saturated = ~is_due & ~point.active.any(axis=0) & (jnp.sum(is_free, axis=0) > 1)
-        milder = within_bounds(nlp, _milder(guess, origin, jnp.where(is_free, slopes[2], 0.0)))
-        return cls(is_due | is_saturated, jnp.where(is_saturated, milder, guesses), radius)
+        is_saturated = ~point.active.any(axis=0) & (jnp.sum(is_free, axis=0) > 1)
+        milder, f = _milder(nlp, guess, origin, jnp.where(is_free, slopes[2], 0.0))
+        takes = is_saturated & (~is_due | (f < state.outcome.f))
+        return cls(is_due | is_saturated, jnp.where(takes[:, None], milder, guesses), radius)
 
 
-def _milder(guess: Array, origin: Array, slope: Array) -> Array:
-    """Two guesses nearer to the origin: in the variable that drives f most, and in all."""
+def _milder(nlp: Instance, guess: Array, origin: Array, slope: Array) -> tuple[Array, Array]:
+    """Two guesses nearer to the origin, and their f: in the variable that drives f most, and in
+    all. Each is the lowest over some decades."""
     drive = slope * (guess - origin)
-    of_one = jnp.where(drive == drive.max(axis=0), _DEEPER**1.5, jnp.ones_like(drive))
-    return origin + jnp.stack([of_one, jnp.full_like(of_one, _DEEPER)]) * (guess - origin)
+    moves = jnp.stack([drive == drive.max(axis=0), jnp.ones_like(drive, bool)])
+
+    def improve(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        share = jnp.where(moves, jnp.asarray(_SHARES, nlp.dtype)[k], 1.0)
+        x = within_bounds(nlp, origin + share * (guess - origin))
+        f = jax.lax.map(lambda x: nlp.values(x)[0], x)
+        is_lower = (f < best[1]) | (k == 0)
+        return jnp.where(is_lower[:, None], x, best[0]), jnp.where(is_lower, f, best[1])
+
+    return jax.lax.fori_loop(0, len(_SHARES), improve, (moves * guess, nlp.full(0.0, 2)))
 
 
 def _is_inert(nlp: Instance, state: State) -> Array:

@@ -16,8 +16,9 @@ from .poles import Poles
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
 # when they are small. The lengths that judge errors fall at most this far below their first value.
-# Those that measure steps do not fall at all, or a variable that nears zero would be frozen. But
-# neither may outlast the curvature, or the scale of f would drown the other variables.
+# Those that measure steps do not fall below any size that the variable has had, or one that nears
+# zero would be frozen. But neither may outlast the curvature, or the scale of f would drown the
+# other variables.
 _LENGTH_MEMORY = 1e-5
 
 
@@ -27,6 +28,7 @@ class RunScales(eqx.Module):
     unit: ResidualScale
     poles: Poles
     first_size: Array  # NaN until a point has been measured
+    greatest_size: Array  # since then. Unlike a length, it does not explode on a plateau
     first_terms: Array  # the first scale of f
     first_f: Array
     balanced_size: Array  # of the guess, by which a restart displaces it
@@ -40,6 +42,7 @@ class RunScales(eqx.Module):
             Scale.plain(x, c, one),
             ResidualScale(x, c, x, x, c, x, x, c, x),
             Poles.unknown(nlp),
+            nan * x,
             nan * x,
             nan,
             nan,
@@ -75,7 +78,7 @@ def measure_scales(
     # As f vanishes so does the extent, until the rounding of x would look like a long step.
     extent = jnp.maximum(extent, ~is_first * Tolerances.of(x.dtype).last_step * jnp.abs(x))
     lengths = scaling.natural_lengths(width, extent, y, lin, last.first_size)
-    floors = jnp.stack([_LENGTH_MEMORY * last.start_size, last.start_size])
+    floors = jnp.stack([_LENGTH_MEMORY * last.start_size, jnp.fmin(last.greatest_size, 1.0)])
     floored = jnp.maximum(lengths, floors)
     remembered = _LENGTH_MEMORY * jnp.minimum(last.first_terms, 1.0)
     least = jnp.stack([_LENGTH_MEMORY * remembered, remembered])[:, None]
@@ -89,7 +92,10 @@ def measure_scales(
         is_first & live, lambda _: scaling.balanced_lengths(width, x, lin, size), last.balanced_size
     )
     scales = replace(last, lengths=lengths, scale=scale, poles=poles, balanced_size=balanced)
-    anew = replace(scales, first_size=size, first_terms=scale.f, first_f=lin.value.f)
+    scales = replace(scales, greatest_size=jnp.fmax(last.greatest_size, extent))
+    anew = replace(
+        scales, first_size=size, greatest_size=size, first_terms=scale.f, first_f=lin.value.f
+    )
     scales = select(is_first | restart, anew, scales)
     floor = Tolerances.of(x.dtype).eps * jnp.minimum(scales.first_terms, 1.0)
     floor = jnp.maximum(floor, nlp.smoothing)

@@ -25,6 +25,7 @@ class State(eqx.Module):
     scales: RunScales
     outcome: Outcome  # what a run that ends now returns
     last_shift: Array  # of the Hessian, in the units of f
+    softness: Array  # of the rows in the next factor
     last_finite_x: Array
     retreats: Array  # points in a row whose derivatives were not finite
     factor: Factor  # the latest, for the probe
@@ -43,6 +44,7 @@ class State(eqx.Module):
             scales=RunScales.unknown(nlp),
             outcome=Outcome.unsolved(point, status),
             last_shift=jnp.zeros_like(nan),
+            softness=nlp.full(1.0),
             last_finite_x=point.x * nan,
             retreats=zero,
             factor=factor,
