@@ -30,7 +30,7 @@ from .iteration import iterate, visit_of
 from .log import Log
 from .polish import Polish
 from .probe import Escape, probe
-from .restarts import SecondLook, displaced
+from .restarts import SecondLook, next_guess
 from .state import RUNNING, UNPROVEN, State
 
 MAX_STEPS = 1000
@@ -203,8 +203,7 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
 
 def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     state, count, x0, look = search.state, search.restarts, search.guess, search.second_look
-    guess = jnp.where(count == 0, look.guesses[0], look.guesses[1])
-    guess = jnp.where(look.is_due, guess, displaced(nlp, state, x0, count))
+    guess = next_guess(nlp, state, look, x0, count)
     fresh = State.at(nlp, guess, jnp.where(look.is_due, look.radius, 1.0), state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
     f, c = nlp.values(state.outcome.point.x)

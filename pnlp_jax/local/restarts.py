@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.trees import select
 from ..core.tolerances import Tolerances
 from ..model.instance import Instance
-from .active_set import within_bounds
+from .active_set import Iterate, within_bounds
 from .state import State
 
 _NUDGE = 1e-3  # of each variable, after which a minimiser has slopes and a plateau has none
 _DEEPER = 1e-2  # the share of its distance from a bound that is left to a guess on a plateau
-_SHARES = 0.1 ** np.arange(1, 9)
+_SHARES = 0.1 ** np.arange(1, 9)  # of that distance, among which a milder guess is sought
 _GENTLE_RADIUS = 1e-2  # its square scales the barrier, which would push the same way again
 
 
@@ -25,7 +26,7 @@ def _weights(nlp: Instance, count: int) -> Array:
     return nlp.broadcast(np.random.default_rng(0).uniform(0.5, 1.5, count).astype(nlp.dtype))
 
 
-def displaced(nlp: Instance, state: State, guess: Array, count: Array | int) -> Array:
+def _displaced(nlp: Instance, state: State, guess: Array, count: Array | int) -> Array:
     """To and fro along one direction. A guess on a line of symmetry, or on the wrong side of a
     pole, can make a feasible problem look infeasible."""
     move = _weights(nlp, len(guess)) * state.scales.balanced_size * (1 + count // 2)
@@ -44,55 +45,70 @@ class SecondLook(NamedTuple):
     """
 
     is_due: Array
+    is_saturated: Array  # if there is no other reason
     guesses: Array
     radius: Array
 
     @classmethod
     def none(cls, nlp: Instance) -> "SecondLook":
-        return cls(nlp.full(False), nlp.full(0.0, 2, nlp.layout.variables), nlp.full(1.0))
+        no = nlp.full(False)
+        return cls(no, no, nlp.full(0.0, 2, nlp.layout.variables), nlp.full(1.0))
 
     @classmethod
     def at(cls, nlp: Instance, state: State, guess: Array) -> "SecondLook":
         if nlp.is_quadratic:
             return cls.none(nlp)
-        point = state.outcome.point
+        point, origin = state.outcome.point, _origin(nlp)
         is_free = point.side == 0
         stayed = is_free & (point.x == guess)
-        origin = jnp.where(jnp.isfinite(nlp.upper), nlp.upper, 0.0)
-        origin = jnp.where(jnp.isfinite(nlp.lower), nlp.lower, origin)
         is_adrift = is_free & _is_inert(nlp, state) & ~(stayed & (guess == origin))
         back = jnp.stack([guess, origin + _DEEPER * (guess - origin)])
-        aside = jnp.stack([displaced(nlp, state, guess, k) for k in range(2)])
+        aside = jnp.stack([_displaced(nlp, state, guess, k) for k in range(2)])
         guesses = within_bounds(nlp, jnp.where(is_adrift, back, jnp.where(stayed, aside, point.x)))
         # A variable that the model ignores needs no second look.
-        places = jnp.concatenate([guesses, guess[None]])
-        slopes = jax.lax.map(lambda x: nlp.evaluate(x, point.y).gradient, places)
-        matters = jnp.any(slopes[:2] != 0, axis=0)
+        slopes = jax.lax.map(lambda x: nlp.evaluate(x, point.y).gradient, guesses)
+        matters = jnp.any(slopes != 0, axis=0)
         has_drifted = jnp.any(is_adrift & matters, axis=0) | _has_faded(nlp, state)
         is_due = has_drifted | (jnp.sum(stayed & matters, axis=0) > 1)
         radius = jnp.where(has_drifted, _GENTLE_RADIUS, nlp.full(1.0))
 
+        is_saturated = ~is_due & _may_be_saturated(point)
         guesses = jnp.where(matters, guesses, point.x)
-        is_saturated = ~point.active.any(axis=0) & (jnp.sum(is_free, axis=0) > 1)
-        milder, f = _milder(nlp, guess, origin, jnp.where(is_free, slopes[2], 0.0))
-        takes = is_saturated & (~is_due | (f < state.outcome.f))
-        return cls(is_due | is_saturated, jnp.where(takes[:, None], milder, guesses), radius)
+        return cls(is_due | is_saturated, is_saturated, guesses, radius)
 
 
-def _milder(nlp: Instance, guess: Array, origin: Array, slope: Array) -> tuple[Array, Array]:
-    """Two guesses nearer to the origin, and their f: in the variable that drives f most, and in
-    all. Each is the lowest over some decades."""
-    drive = slope * (guess - origin)
-    moves = jnp.stack([drive == drive.max(axis=0), jnp.ones_like(drive, bool)])
+def next_guess(nlp: Instance, state: State, look: SecondLook, first: Array, count: Array) -> Array:
+    """For the restart that follows `count` others, after a run that has ended in this `state`."""
+    planned = jnp.where(count == 0, look.guesses[0], look.guesses[1])
+    planned = jnp.where(look.is_due, planned, _displaced(nlp, state, first, count))
+    milder, f = _milder(nlp, first, in_all=count > 0)
+    is_better = _may_be_saturated(state.outcome.point) & (f < state.outcome.f)
+    return jnp.where(look.is_saturated | is_better, milder, planned)
+
+
+def _may_be_saturated(end: Iterate) -> Array:
+    return ~end.active.any(axis=0) & (jnp.sum(end.side == 0, axis=0) > 1)
+
+
+def _origin(nlp: Instance) -> Array:
+    origin = jnp.where(jnp.isfinite(nlp.upper), nlp.upper, 0.0)
+    return jnp.where(jnp.isfinite(nlp.lower), nlp.lower, origin)
+
+
+def _milder(nlp: Instance, guess: Array, in_all: Array) -> tuple[Array, Array]:
+    """The lowest guess over some decades towards the origin, and its f. Unless it moves `in_all`
+    variables, it does so in the one that drives f most."""
+    origin = _origin(nlp)
+    drive = nlp.evaluate(guess, nlp.full(0.0, nlp.layout.constraints)).gradient * (guess - origin)
+    moves = in_all | (drive == drive.max(axis=0))
 
     def improve(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        share = jnp.where(moves, jnp.asarray(_SHARES, nlp.dtype)[k], 1.0)
-        x = within_bounds(nlp, origin + share * (guess - origin))
-        f = jax.lax.map(lambda x: nlp.values(x)[0], x)
-        is_lower = (f < best[1]) | (k == 0)
-        return jnp.where(is_lower[:, None], x, best[0]), jnp.where(is_lower, f, best[1])
+        share = jnp.asarray(_SHARES, nlp.dtype)[k]
+        x = within_bounds(nlp, jnp.where(moves, origin + share * (guess - origin), guess))
+        f, _ = nlp.values(x)
+        return select(f < best[1], (x, f), best)
 
-    return jax.lax.fori_loop(0, len(_SHARES), improve, (moves * guess, nlp.full(0.0, 2)))
+    return jax.lax.fori_loop(0, len(_SHARES), improve, (guess, nlp.full(jnp.inf)))
 
 
 def _is_inert(nlp: Instance, state: State) -> Array:
