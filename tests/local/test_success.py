@@ -182,6 +182,28 @@ def test_a_long_chain_of_active_rows():
     assert_solved(pn.solve(problem, 0 * t), np.polyval(np.polyfit(t, arc, 1), t), 1e-5)
 
 
+@pytest.mark.parametrize(("method", "intervals"), [("trapezoidal", 1100), ("radau", 400)])
+def test_a_limit_on_a_position_over_a_fine_mesh(method, intervals):
+    """Bryson and Denham's problem, whose cost is 4 / (9 limit) and whose push is linear at first."""
+    problem, guess = pn.control_problem(
+        lambda x, u: jnp.array([x[1], u[0]]),
+        lambda x, u: u @ u / 2,
+        [0, 0],
+        0,
+        duration=1.0,
+        intervals=intervals,
+        terminal_equalities=lambda x: x - jnp.array([0, -1]),
+        state_upper=[1 / 9, None],
+        method=method,
+    )
+    found = pn.solve(problem, guess, [0.0, 1.0], max_steps=300)
+    assert found.success
+    assert found.f == pytest.approx(4, abs=10 / intervals**2)
+    to_middle = np.abs((np.arange(intervals) + 0.5) / intervals - 0.5)
+    push = -18 * np.maximum(to_middle - 1 / 6, 0)
+    assert np.abs(found.u["controls"][:, 0] - push).max() < 20 / intervals
+
+
 def test_the_rounding_of_redundant_rows_does_not_turn_multipliers():
     """A balanced transport whose forbidden routes leave it no interior, at very unequal prices."""
     random = np.random.default_rng(3)
@@ -260,9 +282,10 @@ def test_derivatives_where_f_is_zero_and_only_heavy_variables_have_slopes(seed):
 def test_a_guess_that_saturates_the_model():
     t = np.linspace(-5, 5, 40)
     peak = pn.Problem(lambda u, y: jnp.sum((u[0] * jnp.exp(-(((t - u[1]) / u[2]) ** 2)) - y) ** 2))
-    for height in (1e3, 1e4):
+    for height in (1e3, 1e4, 1e5):
         found = pn.solve(peak, [height, 0.5, 1.5], 1.3 * np.exp(-((t + 0.4) ** 2)))
         assert np.abs(np.abs(found.u) - [1.3, 0.4, 1.0]).max() < 1e-8
     shares = pn.Problem(lambda u, y: jnp.sum((jax.nn.softmax(jnp.append(u, 0.0)) - y) ** 2))
-    found = pn.solve(shares, [45.0, 46.0, 44.0], np.array([0.4, 0.3, 0.2, 0.1]))
-    assert np.abs(found.u - np.log([4, 3, 2])).max() < 1e-8
+    for guess in ([45, 46, 44], [37, 38, -30], [-21, 43, -1], [-32, 24, 11], [27, 29, 43]):
+        found = pn.solve(shares, np.array(guess, float), np.array([0.4, 0.3, 0.2, 0.1]))
+        assert np.abs(found.u - np.log([4, 3, 2])).max() < 1e-8

@@ -11,8 +11,8 @@ from .schemes import radau_points
 from .transcription import AT_THE_END
 
 _ABRUPT = 3.0  # a jump of a control is this many times its changes two nodes away
-PROBES = 64  # at least so many intervals look for missing arcs
-_AT_ENDS = 4.0 ** -np.arange(1, 4) / PROBES  # further nodes, this far from each end
+_PROBES = 64  # at least so many intervals look for missing arcs
+_AT_ENDS = 4.0 ** -np.arange(1, 4) / _PROBES  # further nodes, this far from each end
 _MOST_PARTS = 16.0  # into which one round cuts an interval: before that, orders do not yet hold
 
 
@@ -47,11 +47,9 @@ def spread(nodes: np.ndarray, parts: np.ndarray, kept: np.ndarray, most: int) ->
     return np.append(np.interp(np.concatenate(new), count, nodes), 1.0)
 
 
-def multiplied(nodes: np.ndarray, factor: float) -> np.ndarray:
-    """With so many times the intervals, graded alike."""
-    count = len(nodes) - 1
-    places = np.linspace(0, count, int(np.ceil(factor * count)) + 1)
-    return np.interp(places, np.arange(count + 1), nodes)
+def halved(nodes: np.ndarray) -> np.ndarray:
+    """With each interval cut in two."""
+    return np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
 
 
 def probing(nodes: np.ndarray) -> tuple[np.ndarray, int]:
@@ -60,7 +58,7 @@ def probing(nodes: np.ndarray) -> tuple[np.ndarray, int]:
     A control that rests on a bound gains nothing from halving, unless a half is as short as the
     arc that is missing. Most short arcs lie at the ends of the horizon, so it is graded there.
     """
-    parts = np.maximum(np.ceil(PROBES * np.diff(nodes)), 2).astype(int)
+    parts = np.maximum(np.ceil(_PROBES * np.diff(nodes)), 2).astype(int)
     count = np.append(0, np.cumsum(parts))
     fine = np.interp(np.arange(count[-1] + 1), count, nodes)
     first, last = _AT_ENDS[fine[1] > 2 * _AT_ENDS], 1 - _AT_ENDS[1 - fine[-2] > 2 * _AT_ENDS]

@@ -34,10 +34,7 @@ _AIM = 0.6  # the share of a tolerance that a new mesh is made for
 _REACH = 0.45  # in one solve, a switching time moves at most this share of the way to the next
 _SLIGHT = 0.2  # the share of a tolerance at which switching times have settled
 _MOST_SUBSTEPS = 64
-# A problem that fails on its first mesh may be feasible on a much finer one. Later, a failure is
-# the solver's, on some nearly degenerate active set, and another mesh has another.
-_FIRST_RETRIES, _LATER_RETRIES = (2.0,) * 5, (1.1,) * 2
-_PROBE_STEPS = 200
+_DOUBLINGS = 5  # a problem that fails on its first mesh may be feasible on a much finer one
 
 
 class _Stage(NamedTuple):
@@ -180,7 +177,7 @@ class _Refinement:
             u = jax.tree.map(np.nan_to_num, jax.device_get(stage.solution.u))
             u |= {key: 0 * u[key] + self.start for key in u.keys() & {"states", "stages"}}
             blank = replace(jax.tree.map(np.zeros_like, stage.solution), u=u)
-            stage = self._solved(stage._replace(solution=blank), stage.nodes, most, _FIRST_RETRIES)
+            stage = self._first_solved(stage._replace(solution=blank), most)
             if not stage.solution.success:
                 return stage, Status(int(stage.solution.status)), stage.solution.message
         has_settled = False
@@ -206,25 +203,25 @@ class _Refinement:
             substeps = self._substeps(stage, steps, nodes)
             if len(nodes) <= len(stage.nodes) and substeps <= stage.substeps:
                 break
-            finer = self._solved(stage._replace(substeps=substeps), nodes, most, _LATER_RETRIES)
+            finer = self._moved(stage._replace(substeps=substeps), nodes)
             if not finer.solution.success:
                 reason += f" On a finer mesh the solve failed. {finer.solution.message}"
                 return stage, Status(int(finer.solution.status)), reason
             stage, has_settled = finer, False
         return stage, Status.BUDGET, f"{reason} Raise `max_intervals`, `tol` or `gain_tol`."
 
-    def _solved(self, last: _Stage, nodes: np.ndarray, most: int, retries: tuple) -> _Stage:
-        stage = self._moved(last, nodes)
-        for factor in retries:
-            nodes = mesh.multiplied(nodes, factor)
+    def _first_solved(self, last: _Stage, most: int) -> _Stage:
+        stage = self._moved(last, last.nodes)
+        for _ in range(_DOUBLINGS):
+            nodes = mesh.halved(stage.nodes)
             if stage.solution.success or len(nodes) > most + 1:
                 break
             stage = self._moved(last, nodes)
         return stage
 
-    def _moved(self, last: _Stage, nodes: np.ndarray, **options: Any) -> _Stage:
+    def _moved(self, last: _Stage, nodes: np.ndarray) -> _Stage:
         guess = mesh.carried_over(last.solution, self.start, last.nodes, nodes)
-        found = solve(self.on(nodes, last.substeps), guess, self.alpha, **options)
+        found = solve(self.on(nodes, last.substeps), guess, self.alpha)
         return _Stage(nodes, last.substeps, found)
 
     def _switches(self, solution: Solution) -> np.ndarray:
@@ -327,12 +324,8 @@ class _Refinement:
         """An interval's share of it grows with its other errors, and as a finer control strays."""
         nodes, fewest = mesh.probing(stage.nodes)
         shorter = stage._replace(substeps=-(-2 * stage.substeps // fewest))
-        other = self._moved(shorter, nodes, max_steps=_PROBE_STEPS)
+        other = self._moved(shorter, nodes)
         share = fewest / (fewest - 1)  # with what remains beyond that mesh, even at first order
-        if not other.solution.success and len(stage.nodes) > mesh.PROBES:
-            # At second order, half as many intervals lose three times the gain; say two.
-            longer = stage._replace(substeps=2 * stage.substeps)
-            other, share = self._moved(longer, mesh.multiplied(stage.nodes, 0.5)), 1 / 2
         found = other.solution
         gain = share * abs(float(found.f - stage.solution.f)) if found.success else np.nan
         nodes = np.union1d(stage.nodes, other.nodes)
