@@ -221,6 +221,7 @@ def _settles(nlp: Instance, search: LocalSearch, outcome: Outcome) -> Array:
     is_proven = (outcome.status == Status.SUCCESS) & (outcome.kind == Kind.MINIMUM)
     is_plateau = outcome.f > search.lowest_f + tolerances.short_step * jnp.abs(search.lowest_f)
     is_lower = outcome.f < first_f - tolerances.amplified_noise * jnp.abs(first_f)
+    is_plateau |= search.first.status == Status.UNBOUNDED
     return is_answer & jnp.where(
         search.first.status == Status.SUCCESS, is_lower, is_proven | ~is_plateau
     )
@@ -237,6 +238,9 @@ def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> Local
     is_unproven = outcome.status == UNPROVEN
     # A restart gives a failure another chance, and a success without proof its second look.
     has_failed = (status == Status.INFEASIBLE) | (status == Status.STALLED)
+    # Variables that run off while f levels off may only be adrift on a plateau.
+    is_level = state.scales.first_f - outcome.f <= state.scales.first_terms
+    has_failed |= (status == Status.UNBOUNDED) & is_level
     is_verified = (status == Status.UNBOUNDED) | (result.kind == Kind.MINIMUM)
     is_untried = search.second_look.is_due & ~is_verified
     is_doubtful = jnp.where(limits.has_other_start, False, has_failed) | is_untried

@@ -60,7 +60,7 @@ class SecondLook(NamedTuple):
             return cls.none(nlp)
         point, origin = state.outcome.point, _origin(nlp)
         is_free = point.side == 0
-        stayed = is_free & (point.x == guess)
+        stayed = is_free & (point.x == guess) & (state.barrier.point.x == guess)
         is_adrift = is_free & _is_inert(nlp, state) & ~(stayed & (guess == origin))
         back = jnp.stack([guess, origin + _DEEPER * (guess - origin)])
         aside = jnp.stack([_displaced(nlp, state, guess, k) for k in range(2)])

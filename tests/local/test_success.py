@@ -184,7 +184,7 @@ def test_a_long_chain_of_active_rows():
 
 @pytest.mark.parametrize(("method", "intervals"), [("trapezoidal", 1100), ("radau", 400)])
 def test_a_limit_on_a_position_over_a_fine_mesh(method, intervals):
-    """Bryson and Denham's problem, whose cost is 4 / (9 limit) and whose push is linear at first."""
+    """Bryson and Denham's problem, whose cost is 4, and whose push is linear off the limit."""
     problem, guess = pn.control_problem(
         lambda x, u: jnp.array([x[1], u[0]]),
         lambda x, u: u @ u / 2,
