@@ -63,7 +63,8 @@ def natural_lengths(
     # What is left when the multipliers' terms cancel is no slope of f.
     noise = tolerances.noise * transpose_times(slopes, jnp.abs(y))
     f_slopes = jnp.where(f_slopes > noise, f_slopes, 0.0)
-    f_size = jnp.abs(lin.value.f) + inner(f_slopes + times(curvatures, size), size)
+    f_terms = (f_slopes + times(curvatures, size)) * size
+    f_size = jnp.abs(lin.value.f) + jnp.sum(f_terms, axis=0)
     # The step at which the quadratic model of f has changed by that size.
     by_f = 2 * f_size / (f_slopes + jnp.sqrt(f_slopes**2 + 2 * diagonal(curvatures) * f_size))
     # Rounding is that of something larger. Where all lengths are tiny, they are the scale.
@@ -80,7 +81,12 @@ def natural_lengths(
     by_rows = 1 / largest(inverse_lengths)
     # A slope that is zero but for rounding suggests a length that dwarfs its variable.
     by_rows = jnp.where((size > 0) & (tolerances.noise_length * by_rows > size), jnp.inf, by_rows)
-    lengths = jnp.minimum(jnp.where(by_f > least, by_f, jnp.inf), by_rows)
+    # If f is more than the terms of such tiny variables, it shows their true lengths.
+    is_shown = jnp.any((size > least) & (f_terms > 0), axis=0) & (size > 0)
+    is_length = by_f > jnp.where(
+        is_shown, jnp.minimum(least, tolerances.noise_length * size), least
+    )
+    lengths = jnp.minimum(jnp.where(is_length, by_f, jnp.inf), by_rows)
     lengths = jnp.where(jnp.isfinite(lengths), lengths, jnp.where(first, 1.0, earlier))
     # A product of variables has small slopes near zero, but only its cross terms show the scale.
     coupled = jnp.sqrt(lengths * f_size / times(curvatures, lengths))
@@ -220,7 +226,8 @@ def measure_residual_scale(
     gradient = terms + tolerances.term_floor * whole / size
     # A force that is slight beside the whole may still move a light variable far.
     is_curved = jnp.abs(diagonal(lin.hessian)) * size * size > tolerances.lightest * whole
-    force = jnp.where(is_curved, terms, gradient)
+    has_slope = jnp.abs(lin.objective_gradient(y)) > tolerances.noise * of_multipliers
+    force = jnp.where(is_curved | has_slope, terms, gradient)
     rows = jnp.maximum(jnp.minimum(times(abs(lin.jacobian), size), cap / jnp.abs(y)), tiny)
     influence = largest(entrywise(jnp.multiply, lin.jacobian, columns=1 / force), axis=1)
     influence = jnp.maximum(influence, tiny)

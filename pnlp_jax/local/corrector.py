@@ -104,14 +104,15 @@ def correct(
     is_noise = (error <= tolerances.amplified_noise) | (residual <= tolerances.noise)
     bound = jnp.where((error <= size / _LEAST_FALL) | is_noise, error, jnp.inf)
     evidence = Evidence(end, last.value, residual, last.dx, bound)
-    verified = is_solution(nlp, evidence, unit, tol, is_settled)
-    verified &= largest((last.x - end.x) / unit.x) <= tolerances.rounding
-    # Units that were read off a far larger point are too coarse for this one.
+    # Units that were read off a larger point are too coarse for this one.
     end_size, end_lengths = jnp.minimum(jnp.abs(last.x), extent), lengths
     if is_cold:
         there = scaling.natural_lengths(width, end_size, last.y, replace(lin, value=last.value))
         end_lengths = jnp.minimum(lengths, largest(there))
-    verified &= largest(unit.x / scaling.error_size(end_size, end_lengths)) <= _MOST_SHRINKING
+    shrinking = jnp.maximum(largest(unit.x / scaling.error_size(end_size, end_lengths)), 1.0)
+    verified = is_solution(nlp, evidence, unit, tol / shrinking, is_settled)
+    verified &= largest((last.x - end.x) / unit.x) <= tolerances.rounding
+    verified &= shrinking <= _MOST_SHRINKING
     verified &= active_set.strictly_complementary(nlp, end, unit)
 
     # The second-order test.

@@ -202,7 +202,7 @@ def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted:
     fall = (scales.first_f - lin.value.f) / jnp.maximum(scales.first_terms, 1.0)
     # In float32, fourth powers of x overflow before it has grown by that much.
     far = min(tolerances.divergence, float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
-    diverged = (growth > far) | (fall > tolerances.divergence)
+    diverged = (growth > far) | (fall > min(Tolerances.of(float).divergence, far**2))
     # On a ray, rounding can stop the steps earlier.
     diverged |= is_exhausted & (tolerances.rounding * jnp.minimum(growth, fall) > 1)
     # Along exp(-u) the objective fades away long before x overflows, and then looks flat.

@@ -30,7 +30,7 @@ from .iteration import iterate, visit_of
 from .log import Log
 from .polish import Polish
 from .probe import Escape, probe
-from .restarts import SecondLook, next_guess
+from .restarts import SecondLook, next_start
 from .state import RUNNING, UNPROVEN, State
 
 MAX_STEPS = 1000
@@ -203,8 +203,7 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
 
 def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     state, count, x0, look = search.state, search.restarts, search.guess, search.second_look
-    guess = next_guess(nlp, state, look, x0, count)
-    fresh = State.at(nlp, guess, jnp.where(look.is_due, look.radius, 1.0), state.factor)
+    fresh = State.at(nlp, *next_start(nlp, state, look, x0, count), state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
     f, c = nlp.values(state.outcome.point.x)
     allowed = Tolerances.of(x0.dtype).residual * state.scales.unit.c + state.scales.unit.c_rounding
@@ -238,6 +237,7 @@ def _with_next_action(nlp: Instance, search: LocalSearch, state: State) -> Local
     is_unproven = outcome.status == UNPROVEN
     # A restart gives a failure another chance, and a success without proof its second look.
     has_failed = (status == Status.INFEASIBLE) | (status == Status.STALLED)
+    has_failed |= (status == Status.NONFINITE) & jnp.isfinite(result.f)
     # Variables that run off while f levels off may only be adrift on a plateau.
     is_level = state.scales.first_f - outcome.f <= state.scales.first_terms
     has_failed |= (status == Status.UNBOUNDED) & is_level

@@ -46,13 +46,13 @@ class SecondLook(NamedTuple):
 
     is_due: Array
     is_saturated: Array  # if there is no other reason
+    has_drifted: Array
     guesses: Array
-    radius: Array
 
     @classmethod
     def none(cls, nlp: Instance) -> "SecondLook":
         no = nlp.full(False)
-        return cls(no, no, nlp.full(0.0, 2, nlp.layout.variables), nlp.full(1.0))
+        return cls(no, no, no, nlp.full(0.0, 2, nlp.layout.variables))
 
     @classmethod
     def at(cls, nlp: Instance, state: State, guess: Array) -> "SecondLook":
@@ -70,20 +70,28 @@ class SecondLook(NamedTuple):
         matters = jnp.any(slopes != 0, axis=0)
         has_drifted = jnp.any(is_adrift & matters, axis=0) | _has_faded(nlp, state)
         is_due = has_drifted | (jnp.sum(stayed & matters, axis=0) > 1)
-        radius = jnp.where(has_drifted, _GENTLE_RADIUS, nlp.full(1.0))
-
         is_saturated = ~is_due & _may_be_saturated(point)
         guesses = jnp.where(matters, guesses, point.x)
-        return cls(is_due | is_saturated, is_saturated, guesses, radius)
+        return cls(is_due | is_saturated, is_saturated, has_drifted, guesses)
 
 
-def next_guess(nlp: Instance, state: State, look: SecondLook, first: Array, count: Array) -> Array:
-    """For the restart that follows `count` others, after a run that has ended in this `state`."""
+def next_start(
+    nlp: Instance, state: State, look: SecondLook, first: Array, count: Array
+) -> tuple[Array, Array]:
+    """The guess and the first radius of the restart that follows `count` others.
+
+    A run that fails with no row to blame has strayed, so the next keeps near to the `first` guess.
+    """
+    end = state.outcome
+    has_strayed = ~end.point.active.any(axis=0)
+    retry = jnp.where(has_strayed & (count == 0), first, _displaced(nlp, state, first, count))
     planned = jnp.where(count == 0, look.guesses[0], look.guesses[1])
-    planned = jnp.where(look.is_due, planned, _displaced(nlp, state, first, count))
     milder, f = _milder(nlp, first, in_all=count > 0)
-    is_better = _may_be_saturated(state.outcome.point) & (f < state.outcome.f)
-    return jnp.where(look.is_saturated | is_better, milder, planned)
+    to_beat = jnp.where(look.is_due | (count == 0), end.f, state.scales.first_f)
+    is_milder = look.is_saturated | _may_be_saturated(end.point) & (f < to_beat)
+    guess = jnp.where(is_milder, milder, jnp.where(look.is_due, planned, retry))
+    is_gentle = jnp.where(look.is_due, look.has_drifted, has_strayed & ~is_milder)
+    return guess, jnp.where(is_gentle, _GENTLE_RADIUS, nlp.full(1.0))
 
 
 def _may_be_saturated(end: Iterate) -> Array:

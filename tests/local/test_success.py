@@ -279,6 +279,49 @@ def test_derivatives_where_f_is_zero_and_only_heavy_variables_have_slopes(seed):
     assert Trial("weights", seed).grad() == "right"
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e-18])
+def test_a_tiny_guess_beside_a_bound_is_no_zero(unit):
+    def decay(u, t):
+        return u[0] * jnp.exp(-t / u[1]) + u[2] * jnp.exp(-t / u[3]) + u[4]
+
+    t, best = np.linspace(0, 30, 60) * unit, np.array([5e3, unit, 2e3, 5 * unit, 20])
+    problem = pn.Problem(lambda u, y: jnp.sum((decay(u, t) - y) ** 2), lower=0.0)
+    found = pn.solve(problem, best * [0.8, 0.7, 1.5, 0.6, 0.5], decay(best, t))
+    assert found.success
+    np.testing.assert_allclose(found.u, best, rtol=1e-8)
+
+
+def test_a_run_that_the_barrier_pushes_into_overflow_is_tried_again():
+    def response(u):
+        return u[0] + (u[1] - u[0]) / (1 + (u[2] / np.logspace(-9, -4, 24)) ** u[3])
+
+    best = np.array([5, 100, 3e-7, 1.3])
+    problem = pn.Problem(lambda u, y: jnp.sum((response(u) - y) ** 2), lower=0.0)
+    found = pn.solve(problem, [25.5, 92.7, 2e-7, 15.3], response(best))
+    assert found.success
+    np.testing.assert_allclose(found.u, best, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 6), (np.float32, 2)])
+def test_a_slight_price_still_holds_its_variable_at_the_limit(dtype, decades):
+    data = 10 ** np.random.default_rng(1).uniform(-decades, decades, (64, 8)).astype(dtype)
+    problem = pn.Problem(lambda u, a: -a[:4] @ u, g=lambda u, a: u - a[4:])
+    with jax.enable_x64(dtype is np.float64):
+        u, pull = jax.vjp(lambda a: pn.sweep(problem, np.ones(4, dtype), a).u, data)
+        np.testing.assert_allclose(u, data[:, 4:], rtol=1e-4)
+        np.testing.assert_allclose(pull(jnp.ones_like(u))[0][:, 4:], 1, rtol=1e-4)
+
+
+def test_utilities_far_from_one_in_float32():
+    """Each spends its whole budget, however large or small f has become."""
+    weights = np.array([0.6, 0.7, 0.5, 0.7], np.float32)
+    for cost in (lambda u, _: -jnp.prod(u**weights), lambda u, _: weights @ u**-4):
+        problem = pn.Problem(cost, g=lambda u, budget: u.sum() - budget, lower=0.0)
+        with jax.enable_x64(False):
+            spent = jax.value_and_grad(lambda b, p=problem: pn.solve(p, jnp.ones(4), b).u.sum())
+            np.testing.assert_allclose(spent(1e6), (1e6, 1), rtol=1e-4)
+
+
 def test_a_guess_that_saturates_the_model():
     t = np.linspace(-5, 5, 40)
     peak = pn.Problem(lambda u, y: jnp.sum((u[0] * jnp.exp(-(((t - u[1]) / u[2]) ** 2)) - y) ** 2))
