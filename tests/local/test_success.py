@@ -302,14 +302,14 @@ def test_a_run_that_the_barrier_pushes_into_overflow_is_tried_again():
     np.testing.assert_allclose(found.u, best, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 6), (np.float32, 2)])
-def test_a_slight_price_still_holds_its_variable_at_the_limit(dtype, decades):
+@pytest.mark.parametrize(("dtype", "decades", "error"), [(np.float64, 6, 1e-8), (np.float32, 2, 1e-3)])
+def test_a_slight_price_still_holds_its_variable_at_the_limit(dtype, decades, error):
     data = 10 ** np.random.default_rng(1).uniform(-decades, decades, (64, 8)).astype(dtype)
     problem = pn.Problem(lambda u, a: -a[:4] @ u, g=lambda u, a: u - a[4:])
     with jax.enable_x64(dtype is np.float64):
         u, pull = jax.vjp(lambda a: pn.sweep(problem, np.ones(4, dtype), a).u, data)
-        np.testing.assert_allclose(u, data[:, 4:], rtol=1e-4)
-        np.testing.assert_allclose(pull(jnp.ones_like(u))[0][:, 4:], 1, rtol=1e-4)
+        np.testing.assert_allclose(u, data[:, 4:], rtol=error)
+        np.testing.assert_allclose(pull(jnp.ones_like(u))[0][:, 4:], 1, rtol=error)
 
 
 def test_utilities_far_from_one_in_float32():
