@@ -5,7 +5,6 @@ its scale where they compare it, so a change of units leaves their decisions alm
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -23,7 +22,6 @@ _STRETCH = 3.0  # but steps are shares of a length, so an overlong one would pas
 _MULTIPLIER_CAP = 100.0
 # Along its length, a variable's curvature may change f by about the square of this times its scale.
 _POLE_MARGIN = 3
-_BALANCING_ROUNDS = 8  # each reaches the variables that are one row further from a known one
 
 
 def reach(f: Array, slope: Array, curvature: Array) -> Array:
@@ -112,22 +110,6 @@ def shortened_at_poles(
     known = f_scale + inner(jnp.abs(y), jnp.abs(lin.value.c)) + inner(size, times(curvatures, size))
     limit = _POLE_MARGIN * jnp.sqrt(known / diagonal(curvatures))
     return jnp.where(limit < lengths, limit, lengths)
-
-
-def balanced_lengths(width: Array, x: Array, lin: Linearisation, lengths: Array) -> Array:
-    """The same, but each variable that shows no scale is sized by the other terms of its rows."""
-    slopes, shows = abs(lin.jacobian), (x != 0) | jnp.isfinite(width)
-    shows |= (lin.value.gradient != 0) | (diagonal(lin.hessian) != 0)
-
-    def spread(_: int, known: Array) -> Array:
-        rows = jnp.abs(lin.value.c) + times(slopes, known)
-        inverse = largest(
-            entrywise(lambda a, row: jnp.where(row > 0, a / row, 0.0), slopes, rows=rows)
-        )
-        return jnp.where((known == 0) & (inverse > 0), 1 / inverse, known)
-
-    known = jax.lax.fori_loop(0, _BALANCING_ROUNDS, spread, jnp.where(shows, lengths, 0.0))
-    return jnp.where(known > 0, known, lengths)
 
 
 def lengths_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:

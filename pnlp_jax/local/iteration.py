@@ -52,7 +52,7 @@ def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
 def _step(
     nlp: Instance, tol: ArrayLike, state: State, point: Iterate, lin: Linearisation, live: Array
 ) -> State:
-    state = _update_scales(nlp, state, point, lin, live)
+    state = _update_scales(nlp, state, point, lin)
     state = _record_outcome(nlp, state, state.scales.poles.released(nlp, point), lin)
     scales, residual, is_polishing = state.scales, state.outcome.residual, state.is_polishing
 
@@ -104,9 +104,7 @@ def _current_point(nlp: Instance, state: State) -> Iterate:
     return select(state.is_polishing, state.polish.point, inner)
 
 
-def _update_scales(
-    nlp: Instance, state: State, point: Iterate, lin: Linearisation, live: Array
-) -> State:
+def _update_scales(nlp: Instance, state: State, point: Iterate, lin: Linearisation) -> State:
     problem, has_begun = state.barrier.problem, state.barrier.has_begun
     least_f = (
         jnp.where(state.is_polishing, problem.mu, jnp.maximum(problem.mu, problem.least_f))
@@ -114,7 +112,7 @@ def _update_scales(
     )
     least_f = jnp.maximum(least_f, nlp.smoothing)
     restart = ~state.is_polishing & ~has_begun
-    measured = measure_scales(nlp, state.scales, point, lin, least_f, restart, live)
+    measured = measure_scales(nlp, state.scales, point, lin, least_f, restart)
     return replace(state, scales=measured)
 
 

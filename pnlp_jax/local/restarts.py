@@ -29,7 +29,7 @@ def _weights(nlp: Instance, count: int) -> Array:
 def _displaced(nlp: Instance, state: State, guess: Array, count: Array | int) -> Array:
     """To and fro along one direction. A guess on a line of symmetry, or on the wrong side of a
     pole, can make a feasible problem look infeasible."""
-    move = _weights(nlp, len(guess)) * state.scales.balanced_size * (1 + count // 2)
+    move = _weights(nlp, len(guess)) * state.scales.first_size * (1 + count // 2)
     return jnp.where(count % 2 == 0, guess + move, guess - move)
 
 

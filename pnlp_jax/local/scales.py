@@ -4,7 +4,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.control import in_lanes
 from ..backend.trees import replace, select
 from ..core import scaling
 from ..core.scaling import ResidualScale, Scale
@@ -31,7 +30,6 @@ class RunScales(eqx.Module):
     greatest_size: Array  # since then. Unlike a length, it does not explode on a plateau
     first_terms: Array  # the first scale of f
     first_f: Array
-    balanced_size: Array  # of the guess, by which a restart displaces it
 
     @classmethod
     def unknown(cls, nlp: Instance) -> "RunScales":
@@ -46,7 +44,6 @@ class RunScales(eqx.Module):
             nan * x,
             nan,
             nan,
-            x,
         )
 
     @property
@@ -67,7 +64,6 @@ def measure_scales(
     lin: Linearisation,
     least_f: Array,
     restart: Array,
-    live: Array,
 ) -> RunScales:
     """With `restart`, this point counts as the start from now on."""
     x, y, width, is_first = point.x, point.y, nlp.upper - nlp.lower, jnp.isnan(last.first_f)
@@ -88,11 +84,8 @@ def measure_scales(
     lengths, step_lengths = jnp.where(is_first, lengths, bounded)
     scale = scaling.measure_scale(extent, y, lin, step_lengths, least_f, typical=True)
     size = jnp.fmax(scale.x, jnp.minimum(last.first_size, 1.0))
-    balanced = in_lanes(
-        is_first & live, lambda _: scaling.balanced_lengths(width, x, lin, size), last.balanced_size
-    )
-    scales = replace(last, lengths=lengths, scale=scale, poles=poles, balanced_size=balanced)
-    scales = replace(scales, greatest_size=jnp.fmax(last.greatest_size, extent))
+    greatest_size = jnp.fmax(last.greatest_size, extent)
+    scales = replace(last, lengths=lengths, scale=scale, poles=poles, greatest_size=greatest_size)
     anew = replace(
         scales, first_size=size, greatest_size=size, first_terms=scale.f, first_f=lin.value.f
     )

@@ -302,7 +302,9 @@ def test_a_run_that_the_barrier_pushes_into_overflow_is_tried_again():
     np.testing.assert_allclose(found.u, best, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("dtype", "decades", "error"), [(np.float64, 6, 1e-8), (np.float32, 2, 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "decades", "error"), [(np.float64, 6, 1e-8), (np.float32, 2, 1e-3)]
+)
 def test_a_slight_price_still_holds_its_variable_at_the_limit(dtype, decades, error):
     data = 10 ** np.random.default_rng(1).uniform(-decades, decades, (64, 8)).astype(dtype)
     problem = pn.Problem(lambda u, a: -a[:4] @ u, g=lambda u, a: u - a[4:])
