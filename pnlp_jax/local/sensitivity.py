@@ -9,26 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.control import map_in_lanes, while_any
+from ..backend.control import map_in_lanes
 from ..backend.kernel import kernel
 from ..backend.routine import full_precision
 from ..backend.strictness import lenient
 from ..backend.trees import is_complex, is_floating, is_traced, joined, replace, select, take
-from ..core.kkt import NewtonSystem
 from ..core.points import Solution, point_fields
-from ..core.scaling import extent_at, lengths_at, measure_scale
 from ..core.status import Status
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import inner
-from ..linalg.system import Factor
-from ..model.instance import Instance
 from ..model.kinks.measures import with_exact_zeros
 from ..model.model import Model
 from ..model.width import lanes_for
 from . import smoothing
 from .active_set import Iterate, Outcome
-
-_REFINEMENTS = 200  # Krylov steps: derivatives are wanted to rounding error
+from .tangent_system import factorised, least_solution
 
 
 def without_derivatives(search: Callable[..., Any], *arguments: Any) -> Any:
@@ -213,56 +207,14 @@ def _tangent(
         values,
         tangents,
     )
-    system, factor = _factorised(*jax.lax.stop_gradient((model, point, alpha)), inset, pinned)
+    system, factor = factorised(*jax.lax.stop_gradient((model, point, alpha)), inset, pinned)
     # One vector, because JAX cannot transpose a solve whose right side is constant in part.
     change = jax.lax.custom_linear_solve(
         lambda change: joined(by_unknowns(split(change)).errors),
         -joined(by_data.errors),
-        lambda _, right: _least_solution(system, factor, right),
+        lambda _, right: least_solution(system, factor, right),
         symmetric=True,
     )
     dx, dy = split(change)
     dx, dz, df = jax.tree.map(jnp.add, by_data.results, by_unknowns((dx, dy)).results)
     return dx, dy, dz, df
-
-
-def _factorised(
-    model: Model, point: Iterate, alpha: Array, inset: Array, pinned: Array
-) -> tuple[NewtonSystem, Factor]:
-    """The KKT matrix of the working set, and its factor."""
-    nlp, x, y = Instance.of(model, alpha), point.x, point.y
-    # Pinned variables take no part in the solve, so they must not set its scales.
-    lin = nlp.linearise(x + inset, y).without(pinned)
-    # Where f is zero by chance, only the variables that have a slope would keep an extent.
-    f_terms = inner(jnp.abs(lin.objective_gradient(y)), extent_at(nlp, x, y, lin))
-    extent = extent_at(nlp, x, y, lin, f_terms)
-    lengths = lengths_at(nlp.upper - nlp.lower, extent, y, lin)
-    scale = measure_scale(extent, y, lin, lengths, nlp.smoothing, typical=True)
-    system = NewtonSystem.assemble(lin, scale, smoothing.weights(nlp, point))
-    return system, system.factorise(nlp)
-
-
-class _Attempt(NamedTuple):
-    solution: Array
-    is_unsolved: Array
-    tries: Array
-
-
-def _least_solution(system: NewtonSystem, factor: Factor, right: Array) -> Array:
-    """Where the system is singular, a solution that does not move along its flat directions.
-
-    A right side outside the range gives a first solution a huge part along them. So it is solved
-    once more, for the part of the right side that the first has reached.
-    """
-    tolerances, n = Tolerances.of(right.dtype), len(system.metric)
-
-    def attempt(last: _Attempt) -> _Attempt:
-        reached = joined(system.exact.times(last.solution[:n], last.solution[n:]))
-        goal = jnp.where(last.tries == 0, right, reached)
-        found = system.solve(factor, goal[:n], goal[n:], tolerances.noise, _REFINEMENTS)
-        is_unsolved = found.error > tolerances.last_step
-        return _Attempt(joined([found.x, found.y]), is_unsolved, last.tries + 1)
-
-    count = jnp.zeros(right.shape[1:], jnp.int32)
-    start = _Attempt(jnp.zeros_like(right), count == 0, count)
-    return while_any(lambda last: last.is_unsolved & (last.tries < 2), attempt, start).solution

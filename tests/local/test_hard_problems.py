@@ -90,3 +90,11 @@ def test_a_squared_slack_is_not_put_on_zero_for_good(slack):
     solution = pn.solve(problem, np.array([-2, 1, slack, slack, slack], float))
     assert solution.success
     assert min(abs(solution.f - least) for least in (306.5, 360.379767)) < 1e-6
+
+
+def test_a_minimiser_without_multipliers():
+    """Number 13 of Hock and Schittkowski ends in a cusp."""
+    cost, cusp = lambda u, _: (u[0] - 2) ** 2 + u[1] ** 2, lambda u, _: u[1] - (1 - u[0]) ** 3
+    solution = pn.solve(pn.Problem(cost, g=cusp, lower=0.0), [-2.0, -2.0])
+    assert solution.success
+    np.testing.assert_allclose(solution.u, [1, 0], atol=1e-4)

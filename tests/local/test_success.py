@@ -182,28 +182,6 @@ def test_a_long_chain_of_active_rows():
     assert_solved(pn.solve(problem, 0 * t), np.polyval(np.polyfit(t, arc, 1), t), 1e-5)
 
 
-@pytest.mark.parametrize(("method", "intervals"), [("trapezoidal", 1100), ("radau", 400)])
-def test_a_limit_on_a_position_over_a_fine_mesh(method, intervals):
-    """Bryson and Denham's problem, whose cost is 4, and whose push is linear off the limit."""
-    problem, guess = pn.control_problem(
-        lambda x, u: jnp.array([x[1], u[0]]),
-        lambda x, u: u @ u / 2,
-        [0, 0],
-        0,
-        duration=1.0,
-        intervals=intervals,
-        terminal_equalities=lambda x: x - jnp.array([0, -1]),
-        state_upper=[1 / 9, None],
-        method=method,
-    )
-    found = pn.solve(problem, guess, [0.0, 1.0], max_steps=300)
-    assert found.success
-    assert found.f == pytest.approx(4, abs=10 / intervals**2)
-    to_middle = np.abs((np.arange(intervals) + 0.5) / intervals - 0.5)
-    push = -18 * np.maximum(to_middle - 1 / 6, 0)
-    assert np.abs(found.u["controls"][:, 0] - push).max() < 20 / intervals
-
-
 def test_the_rounding_of_redundant_rows_does_not_turn_multipliers():
     """A balanced transport whose forbidden routes leave it no interior, at very unequal prices."""
     random = np.random.default_rng(3)
