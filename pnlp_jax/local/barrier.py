@@ -188,10 +188,13 @@ def _feasibility(
 ) -> tuple[Array, Array]:
     """Whether the point is nearly feasible, and whether the problem is locally infeasible.
 
-    Once the penalty dwarfs f, a solution of the barrier problem minimises the violation.
+    Once the penalty and its forces dwarf f, a solution of the barrier problem minimises the
+    violation. Its value alone is large too where x is only far too small.
     """
     tolerances, problem = Tolerances.of(nlp.dtype), state.problem
     violated = violation(nlp.is_equality, c)
-    penalty = inner(jnp.abs(state.point.y), violated) / jnp.maximum(scale.slope, problem.barrier)
-    dominates = penalty > jnp.where(is_exhausted, 1.0, 1 / tolerances.last_step)
+    slope = jnp.maximum(scale.slope, problem.barrier)
+    penalty = inner(jnp.abs(state.point.y), violated) / slope
+    dominates = (tolerances.last_step * penalty > 1) & (tolerances.short_step * scale.terms > slope)
+    dominates |= is_exhausted & (penalty > 1)
     return penalty < 1, dominates & (largest(violated / problem.row_unit) > tolerances.residual)

@@ -7,6 +7,7 @@ So Newton's correction must be negligible too, in each variable and in f.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..backend.control import in_lanes
@@ -37,7 +38,10 @@ def is_solution(
 ) -> Array:
     """Whether the point is a KKT point within `tol`, in the `wanted` lanes."""
     passes = wanted & (evidence.residual <= tol) & (evidence.error <= tol)
-    return passes if nlp.is_quadratic else passes & ~_falls_further(nlp, evidence, unit, passes)
+    if nlp.is_quadratic:
+        return passes
+    passes &= ~_falls_further(nlp, evidence, unit, passes)
+    return passes & ~_is_on_pole(nlp, evidence, unit, passes) if len(unit.c) else passes
 
 
 def error_in_x(dx: Array, unit: ResidualScale) -> Array:
@@ -83,6 +87,25 @@ def _falls_further(nlp: Instance, evidence: Evidence, unit: ResidualScale, wante
         return (left > 0) & (left < _FLATTER * decrement)
 
     return in_lanes(wanted & stands_out, flattens, nlp.full(False))
+
+
+def _is_on_pole(nlp: Instance, evidence: Evidence, unit: ResidualScale, wanted: Array) -> Array:
+    """Whether a row seems met only because its slope is that of a pole, which excuses any value.
+
+    Its value is then within the rounding of x, like that of a row that is just reached. But a
+    little further off it is far smaller, where the other is far larger.
+    """
+    point, size = evidence.point, jnp.abs(evidence.value.c)
+    is_excused = (size > 0) & (size <= _BEYOND * unit.c_rounding) & (point.y == 0)
+
+    def is_spike(_: Array) -> Array:
+        shares = np.random.default_rng(0).uniform(0.5, 1.0, len(point.x)).astype(nlp.dtype)
+        move = nlp.broadcast(shares) * (unit.x / _BEYOND + _BEYOND**2 * unit.x_rounding)
+        move = jnp.where(point.x + move <= nlp.upper, move, -move)
+        _, aside = nlp.values(within_bounds(nlp, point.x + move))
+        return jnp.any(is_excused & (size > _BEYOND * jnp.abs(aside)), axis=0)
+
+    return in_lanes(wanted & is_excused.any(axis=0), is_spike, nlp.full(False))
 
 
 def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale) -> Array:

@@ -135,7 +135,8 @@ def search(
     )
     is_tiny &= end.length * largest(step.gaps / point.gaps) <= tolerances.rounding
     is_blocked, is_feasible = ~end.accepted | is_tiny, test.merits.theta <= tolerances.residual
-    gains_nothing = (end.length == 1) & (jnp.abs(test.slope) <= test.noise)
+    is_whole = (end.length == 1) | (size <= tolerances.noise)
+    gains_nothing = is_whole & (jnp.abs(test.slope) <= test.noise)
     restored = interior.restored(nlp, problem, point, lin.value.c)
     grows = end.accepted & (end.length == longest) & (longest < to_boundary)
     return SearchResult(

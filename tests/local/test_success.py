@@ -292,6 +292,27 @@ def test_a_slight_price_still_holds_its_variable_at_the_limit(dtype, decades, er
         np.testing.assert_allclose(pull(jnp.ones_like(u))[0][:, 4:], 1, rtol=error)
 
 
+@pytest.mark.parametrize("guess", [1e3, 2e6])
+def test_the_pole_of_a_row_does_not_meet_it(guess):
+    """Kleinrock's capacities: the limit on delay has a pole where the rows of stability hold."""
+    rates, prices, most = np.array([57.0, 340.0, 70.0]), np.array([5.0, 0.6, 0.9]), 100.0
+    problem = pn.Problem(
+        lambda u, _: prices @ u, g=lambda u, _: [jnp.sum(rates / (u - rates)) - most, rates - u]
+    )
+    spare = np.sqrt(rates / prices)
+    best = rates + spare * np.sum(rates / spare) / most
+    assert_solved(pn.solve(problem, np.full(3, guess)), best, 1e-7)
+
+
+@pytest.mark.parametrize("output", [3e8, 1e10])
+def test_a_guess_that_is_far_too_small_is_not_infeasible(output):
+    prices, powers = np.array([10.0, 93.0]), np.array([0.3, 0.7])
+    problem = pn.Problem(lambda u, _: prices @ u, g=lambda u, q: q - jnp.prod(u**powers), lower=0.0)
+    found, mix = pn.solve(problem, np.ones(2), output), powers / prices
+    assert found.success
+    np.testing.assert_allclose(found.u, mix * output / np.prod(mix**powers), rtol=1e-8)
+
+
 def test_utilities_far_from_one_in_float32():
     """Each spends its whole budget, however large or small f has become."""
     weights = np.array([0.6, 0.7, 0.5, 0.7], np.float32)
