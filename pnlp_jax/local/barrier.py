@@ -26,7 +26,7 @@ _LAST_TRIES = 4  # of an active set, once mu is at its floor
 # The terms y * violation, or the fall of f towards a distant solution, can dwarf the slope of f at
 # the guess. If the first mu is below this share of them, each step ends on one more bound.
 _LEAST_FIRST_BARRIER = 1e-2
-_JAMMED, _MOST_LATER_BARRIER = 5, 0.1  # short steps in a row, and the share of f's slope after them
+_MOST_LATER_BARRIER = 0.1  # the share of f's slope to which mu rises once the steps have jammed
 _RESCALE_FACTOR = 10.0  # by which a scale must grow before the barrier problem follows it
 
 
@@ -112,7 +112,9 @@ def _with_higher_barrier(
     first = _LEAST_FIRST_BARRIER * jnp.maximum(strain, descent)
     later = jnp.minimum(strain, _MOST_LATER_BARRIER * scale.slope)
     mu = state.first_radius**2 * jnp.where(is_first, first, later)
-    rises = (is_first | (state.short_steps >= _JAMMED)) & (mu > _RESCALE_FACTOR * problem.mu)
+    rises = (is_first | (state.short_steps >= line_search.JAMMED)) & (
+        mu > _RESCALE_FACTOR * problem.mu
+    )
     softness, damping = (
         jnp.where(is_first, mu, problem.softness),
         interior.damping(nlp, point.gaps, scale),

@@ -90,22 +90,23 @@ def _falls_further(nlp: Instance, evidence: Evidence, unit: ResidualScale, wante
 
 
 def _is_on_pole(nlp: Instance, evidence: Evidence, unit: ResidualScale, wanted: Array) -> Array:
-    """Whether a row seems met only because its slope is that of a pole, which excuses any value.
+    """Whether a row seems met only because the point lies on its pole.
 
-    Its value is then within the rounding of x, like that of a row that is just reached. But a
-    little further off it is far smaller, where the other is far larger.
+    Its slope there puts any value within the tolerance, like that of a row that is just reached.
+    But a little further on it is far smaller, where the other is far larger.
     """
     point, size = evidence.point, jnp.abs(evidence.value.c)
-    is_excused = (size > 0) & (size <= _BEYOND * unit.c_rounding) & (point.y == 0)
+    allowed = Tolerances.of(nlp.dtype).residual * unit.c + unit.c_rounding
+    is_suspect = (size > 0) & (size <= _BEYOND * allowed) & (point.y == 0)
 
     def is_spike(_: Array) -> Array:
         shares = np.random.default_rng(0).uniform(0.5, 1.0, len(point.x)).astype(nlp.dtype)
         move = nlp.broadcast(shares) * (unit.x / _BEYOND + _BEYOND**2 * unit.x_rounding)
         move = jnp.where(point.x + move <= nlp.upper, move, -move)
         _, aside = nlp.values(within_bounds(nlp, point.x + move))
-        return jnp.any(is_excused & (size > _BEYOND * jnp.abs(aside)), axis=0)
+        return jnp.any(is_suspect & (size > _BEYOND * jnp.abs(aside)), axis=0)
 
-    return in_lanes(wanted & is_excused.any(axis=0), is_spike, nlp.full(False))
+    return in_lanes(wanted & is_suspect.any(axis=0), is_spike, nlp.full(False))
 
 
 def kkt_residual(nlp: Instance, point: Iterate, value: Evaluation, unit: ResidualScale) -> Array:

@@ -112,7 +112,7 @@ def correct(
     shrinking = jnp.maximum(largest(unit.x / scaling.error_size(end_size, end_lengths)), 1.0)
     verified = is_solution(nlp, evidence, unit, tol / shrinking, is_settled)
     verified &= largest((last.x - end.x) / unit.x) <= tolerances.rounding
-    verified &= shrinking <= _MOST_SHRINKING
+    verified &= (shrinking <= _MOST_SHRINKING) & _rows_are_foreseen(nlp, point, last, lin, unit)
     verified &= active_set.strictly_complementary(nlp, end, unit)
 
     # The second-order test.
@@ -179,6 +179,18 @@ def _error(
             jnp.maximum(error, of_rows), relative_change(last.dx, unit.x_rounding, room)
         )
     return jnp.where(is_attainable(nlp, end, last.value.c + moves, unit), error, jnp.inf)
+
+
+def _rows_are_foreseen(
+    nlp: Instance, start: Iterate, end: _Chord, lin: Linearisation, unit: ResidualScale
+) -> Array:
+    """Whether the slack rows have about the values that the linearisation predicts. If not, one
+    may have reached a pole, which only units measured there can show."""
+    if nlp.is_quadratic:
+        return nlp.full(True)
+    surprise = jnp.abs(end.value.c - lin.value.c - times(lin.jacobian, end.x - start.x))
+    allowed = Tolerances.of(nlp.dtype).residual * unit.c + unit.c_rounding
+    return ~jnp.any((end.y == 0) & (surprise > jnp.abs(end.value.c) / 2 + allowed), axis=0)
 
 
 def _chord_steps(

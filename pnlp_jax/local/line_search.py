@@ -21,7 +21,7 @@ from .interior import BarrierProblem, InteriorPoint
 _TO_BOUNDARY = 0.99  # tau_min
 _MAX_CORRECTIONS = 2  # p_max
 _MAX_TRIALS = 50
-_SHORT = 0.1
+_SHORT, JAMMED = 0.1, 5  # a share of a step, and so many such steps in a row
 _RADIUS_GROWTH = 4.0  # after a step that only the radius has shortened
 
 
@@ -133,7 +133,9 @@ def search(
     is_tiny = (
         end.length * largest(step.x / jnp.maximum(scale.x, jnp.abs(point.x))) <= tolerances.eps
     )
-    is_tiny &= end.length * largest(step.gaps / point.gaps) <= tolerances.rounding
+    # A gap that x cannot resolve is reset after each step, and so would shrink for ever.
+    are_gaps_still = end.length * largest(step.gaps / point.gaps) <= tolerances.rounding
+    is_tiny &= are_gaps_still | (short_steps >= JAMMED)
     is_blocked, is_feasible = ~end.accepted | is_tiny, test.merits.theta <= tolerances.residual
     is_whole = (end.length == 1) | (size <= tolerances.noise)
     gains_nothing = is_whole & (jnp.abs(test.slope) <= test.noise)

@@ -304,6 +304,18 @@ def test_the_pole_of_a_row_does_not_meet_it(guess):
     assert_solved(pn.solve(problem, np.full(3, guess)), best, 1e-7)
 
 
+def test_a_sweep_does_not_correct_onto_the_pole_of_a_row():
+    random = np.random.default_rng(0)
+    rates, prices = random.integers(10, 500, (100, 3)), random.integers(1, 10, (100, 3))
+    most = random.integers(3, 100, (100, 1))
+    problem = pn.Problem(
+        lambda u, a: a[3:6] @ u, g=lambda u, a: [jnp.sum(a[:3] / (u - a[:3])) - a[6], a[:3] - u]
+    )
+    found = pn.sweep(problem, np.full(3, 1e3), 1.0 * np.hstack([rates, prices, most]))
+    spare = np.sqrt(rates / prices)
+    assert_allclose(found.u - rates, spare * np.sum(rates / spare, 1, keepdims=True) / most)
+
+
 @pytest.mark.parametrize("output", [3e8, 1e10])
 def test_a_guess_that_is_far_too_small_is_not_infeasible(output):
     prices, powers = np.array([10.0, 93.0]), np.array([0.3, 0.7])

@@ -15,13 +15,13 @@ from pnlp_jax.sweeps.plan import Plan
 
 
 @pytest.mark.parametrize(
-    ("layer", "budget"),
-    [((QP, np.zeros(10), random_programs(10, 128)), 11_500), (nonconvex_layer(10, 128), 11_000)],
+    "layer",
+    [(QP, np.zeros(10), random_programs(10, 128)), nonconvex_layer(10, 128)],
     ids=["quadratic", "nonconvex"],
 )
-def test_a_training_step_keeps_to_its_budget_of_operations(layer, budget):
+def test_a_training_step_keeps_to_its_budget_of_operations(layer):
     """XLA takes about 3 ms for each."""
-    problem, u0, data = layer
+    budget, (problem, u0, data) = 11_500, layer
     step = jax.grad(lambda a: jnp.sum(pn.sweep(problem, u0, a, neighbours=False).u ** 2))
     operations = len(list(jaxprs.all_equations(jax.make_jaxpr(step)(data))))
     assert budget / 2 < operations < budget
