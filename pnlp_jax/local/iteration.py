@@ -183,10 +183,11 @@ def _barrier_step(
         _has_diverged(nlp, state, lin, progress.is_exhausted), Status.UNBOUNDED, status
     )
     shift = newton.shift * state.scales.scale.typical_f
+    most_f = lin.value.f + jnp.abs(lin.value.f) + nlp.layout.variables * state.scales.scale.f
     return replace(
         state.with_status(status),
         is_polishing=progress.should_polish,
-        polish=Polish.at(nlp, progress.guess),
+        polish=Polish.at(nlp, progress.guess, most_f),
         barrier=moved,
         last_shift=jnp.where(newton.was_convex, state.last_shift, shift),
     )

@@ -33,10 +33,12 @@ class Polish(eqx.Module):
     steps: Contraction
     most_shift: Array
     needs_probe: Array  # the point is a solution, but not a strict one: `probe` comes next
+    most_f: Array  # above this, it has left the minimiser that the barrier was near
 
     @classmethod
-    def at(cls, nlp: Instance, point: Iterate) -> "Polish":
-        return cls(point, Contraction.none(nlp), nlp.full(jnp.inf), nlp.full(False))
+    def at(cls, nlp: Instance, point: Iterate, most_f: ArrayLike = jnp.inf) -> "Polish":
+        inf, no = nlp.full(jnp.inf), nlp.full(False)
+        return cls(point, Contraction.none(nlp), inf, no, jnp.fmin(inf, most_f))
 
 
 def has_converged(
@@ -53,7 +55,8 @@ def has_converged(
         evidence = certificate.Evidence(state.point, lin.value, residual, state.steps.last, error)
         return certificate.is_solution(nlp, evidence, scales.unit, tol, live)
 
-    return state.needs_probe | in_lanes(live & (residual <= tol), is_solution, nlp.full(False))
+    is_near = live & (residual <= tol) & (lin.value.f <= state.most_f)
+    return state.needs_probe | in_lanes(is_near, is_solution, nlp.full(False))
 
 
 def equations(
@@ -130,4 +133,4 @@ def step(
     moved = replace(moved, x=jnp.where(stays, point.x, moved.x))
     moved = smoothing.off_bounds(nlp, scales.poles.after_step(nlp, point, moved, dx, scale.x))
     most_shift = jnp.minimum(state.most_shift, _MOST_DAMPING * own_shift)
-    return Polish(moved, steps, most_shift, state.needs_probe)
+    return replace(state, point=moved, steps=steps, most_shift=most_shift)

@@ -36,6 +36,12 @@ def test_planted_answers_in_float32(family):
         assert {Trial(family, seed, np.float32).solve() for seed in range(8)} == {"right"}
 
 
+def test_newtons_method_does_not_end_far_above_the_barrier():
+    """Here its first guess of the active set leads onto two poles."""
+    with jax.enable_x64(False):
+        assert Trial("poles_on_rows", 653, np.float32).solve() == "right"
+
+
 @pytest.mark.parametrize(
     ("guess", "upper"), [(0.2, 1.0), (1 - 2**-53, 1.0), (0.9, np.inf), (1 - 1e-12, np.inf)]
 )
