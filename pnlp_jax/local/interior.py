@@ -72,8 +72,9 @@ class BarrierProblem(eqx.Module):
 
 
 def has_gap(nlp: Instance) -> Array:
-    lower, upper = (jnp.isfinite(bound) & ~nlp.fixed for bound in (nlp.lower, nlp.upper))
-    return joined([lower, upper, ~nlp.is_equality])
+    lower, upper = nlp.lower, nlp.upper
+    is_free = lower != upper
+    return joined([jnp.isfinite(lower) & is_free, jnp.isfinite(upper) & is_free, ~nlp.is_equality])
 
 
 class GapParts(NamedTuple):

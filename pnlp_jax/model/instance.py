@@ -121,9 +121,10 @@ class Instance(eqx.Module):
 
     def broadcast(self, shared: Any) -> Array:
         """Give the axis of the lanes to an array that they all share."""
+        array = jnp.asarray(shared)
         if not self.lanes:
-            return jnp.asarray(shared)
-        return jnp.broadcast_to(jnp.expand_dims(shared, -1), jnp.shape(shared) + self.lanes)
+            return array
+        return jax.lax.broadcast_in_dim(array, array.shape + self.lanes, range(array.ndim))
 
     def full(self, value: Any, *shape: int) -> Array:
         """This value in every lane. Numbers that are not whole get the working precision."""

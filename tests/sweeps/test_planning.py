@@ -15,13 +15,13 @@ from pnlp_jax.sweeps.plan import Plan
 
 
 @pytest.mark.parametrize(
-    "layer",
-    [(QP, np.zeros(10), random_programs(10, 128)), nonconvex_layer(10, 128)],
+    ("layer", "budget"),
+    [((QP, np.zeros(10), random_programs(10, 128)), 11_500), (nonconvex_layer(10, 128), 11_000)],
     ids=["quadratic", "nonconvex"],
 )
-def test_a_training_step_keeps_to_its_budget_of_operations(layer):
+def test_a_training_step_keeps_to_its_budget_of_operations(layer, budget):
     """XLA takes about 3 ms for each."""
-    budget, (problem, u0, data) = 11_500, layer
+    problem, u0, data = layer
     step = jax.grad(lambda a: jnp.sum(pn.sweep(problem, u0, a, neighbours=False).u ** 2))
     operations = len(list(jaxprs.all_equations(jax.make_jaxpr(step)(data))))
     assert budget / 2 < operations < budget
