@@ -48,6 +48,10 @@ class Tied(Model):
     prices: Any  # of the rows' slacks
     allowance: Any  # by which the rows are loosened
 
+    @property
+    def holds_ties(self) -> bool:
+        return True
+
     def values(self, x: Array, alpha: Array) -> tuple[Array, Array]:
         f, c = super().values(x, alpha)
         return f + (self.anchors * x / 2 + self.slope) @ x - self.prices @ c, c - self.allowance

@@ -31,10 +31,13 @@ class Iterate(eqx.Module):
         x = jnp.clip(x, nlp.lower, nlp.upper)
         return cls(x, y, jnp.zeros_like(x), active, side.astype(x.dtype))
 
-    def within(self, nlp: Instance) -> "Iterate":
-        """An earlier solution as a guess. The bounds may have moved since, or its run failed."""
-        y, z = (jnp.where(jnp.isfinite(v), v, 0.0) for v in (self.y, self.z))
-        return update_working_set(nlp, replace(self, y=y, z=z).on_bounds(nlp), None)
+    @classmethod
+    def of_guess(cls, nlp: Instance, guess: "Array | Iterate") -> "Iterate":
+        """If it is an earlier solution, the bounds may have moved since, or its run failed."""
+        if not isinstance(guess, Iterate):
+            return cls.at(nlp, guess)
+        y, z = (jnp.where(jnp.isfinite(v), v, 0.0) for v in (guess.y, guess.z))
+        return update_working_set(nlp, replace(guess, y=y, z=z).on_bounds(nlp), None)
 
     def on_bounds(self, nlp: Instance) -> "Iterate":
         """From other parameters, at which the bounds lay elsewhere."""
@@ -74,12 +77,14 @@ def violation(is_equality: ArrayLike, c: Array) -> Array:
 def update_working_set(nlp: Instance, point: Iterate, unit: ResidualScale | None) -> Iterate:
     """Drop what has a multiplier of the wrong sign, or none; pin what has crossed a bound."""
     tolerances = Tolerances.of(point.x.dtype)
-    weak_y = weak_z = margin = jnp.zeros(())
+    weak_y = weak_z = margin = jnp.zeros((), point.x.dtype)
     if unit is not None:
         # With smoothing no multiplier is negligible: where f is flat, the barrier decides.
         weak_y = tolerances.weak_multiplier * unit.y * (nlp.smoothing == 0)
         weak_z = tolerances.weak_multiplier * unit.z + unit.gradient_rounding
         margin = tolerances.rounding * unit.x + unit.x_rounding
+    if nlp.holds_ties:  # only a sign that is clearly wrong releases a constraint
+        weak_y, weak_z = (-weak - (jnp.inf if unit is None else 0) for weak in (weak_y, weak_z))
     lower, upper = nlp.lower, nlp.upper
     active = nlp.is_equality | (point.active & (point.y > weak_y))
     side = jnp.where(point.side * point.z > weak_z, point.side, 0.0)
@@ -87,7 +92,8 @@ def update_working_set(nlp: Instance, point: Iterate, unit: ResidualScale | None
     side = jnp.where(point.x > upper + margin, 1.0, side)
     x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, within_bounds(nlp, point.x)))
     y, z = jnp.where(active, point.y, 0.0), jnp.where(side != 0, point.z, 0.0)
-    return Iterate(x, y, z, active, side)
+    moved = Iterate(x, y, z, active, side)
+    return with_right_signs(nlp, moved) if nlp.holds_ties else moved
 
 
 def add_violated(point: Iterate, value: Evaluation, unit: ResidualScale) -> Iterate:
@@ -100,9 +106,10 @@ def with_bound_multipliers(point: Iterate, gradient: Array) -> Iterate:
 
 
 def with_right_signs(nlp: Instance, point: Iterate) -> Iterate:
-    """With zero for each bound multiplier of the wrong sign."""
+    """With zero for each multiplier of the wrong sign."""
     is_wrong = (point.side * point.z < 0) & ~nlp.fixed
-    return replace(point, z=jnp.where(is_wrong, 0.0, point.z))
+    y = jnp.where(nlp.is_equality, point.y, jnp.maximum(point.y, 0.0))
+    return replace(point, y=y, z=jnp.where(is_wrong, 0.0, point.z))
 
 
 def has_wrong_signs(nlp: Instance, point: Iterate, unit: ResidualScale) -> Array:
@@ -117,17 +124,6 @@ def after_step(point: Iterate, lin: Linearisation, dx: Array, dy: Array) -> Iter
     """With the bounds' multipliers that the linearisation predicts."""
     gradient = lin.value.gradient + times(lin.hessian, dx) + transpose_times(lin.jacobian, dy)
     return with_bound_multipliers(replace(point, x=point.x + dx, y=point.y + dy), gradient)
-
-
-def strictly_complementary(nlp: Instance, point: Iterate, unit: ResidualScale) -> Array:
-    """Whether each inequality in the working set has a positive multiplier. Only then may the
-    second-order test ignore the directions that leave it."""
-    weak = Tolerances.of(point.x.dtype).weak_multiplier
-    rows = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
-    bounds = (point.side != 0) & ~nlp.fixed
-    weak_rows = rows & ~(point.y > weak * unit.y)
-    weak_bounds = bounds & ~(point.side * point.z > weak * unit.z)
-    return ~jnp.any(weak_rows, axis=0) & ~jnp.any(weak_bounds, axis=0)
 
 
 def binding(

@@ -44,6 +44,21 @@ def is_solution(
     return passes & ~_is_on_pole(nlp, evidence, unit, passes) if len(unit.c) else passes
 
 
+def is_minimiser(nlp: Instance, point: Iterate, unit: ResidualScale, curvature: Array) -> Array:
+    """Whether the least `curvature` on its working set proves that a solution is a minimiser.
+
+    The directions that leave the set are uphill only if each inequality has a positive multiplier.
+    """
+    weak = Tolerances.of(nlp.dtype).weak_multiplier
+    rows = point.active & ~nlp.is_equality & (nlp.smoothing == 0) & ~(point.y > weak * unit.y)
+    bounds = (point.side != 0) & ~nlp.fixed & ~(point.side * point.z > weak * unit.z)
+    return is_curved(curvature) & ~jnp.any(rows, axis=0) & ~jnp.any(bounds, axis=0)
+
+
+def is_curved(curvature: Array) -> Array:
+    return curvature > Tolerances.of(curvature.dtype).strict_curvature
+
+
 def error_in_x(dx: Array, unit: ResidualScale) -> Array:
     """The largest relative change of a variable, beyond that variable's own rounding."""
     return relative_change(dx, unit.x_rounding, unit.x)

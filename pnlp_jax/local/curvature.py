@@ -17,7 +17,7 @@ from ..core.tolerances import Tolerances
 from ..linalg.dense import LARGEST_INVERTED, InverseRoot
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
-from . import smoothing
+from . import certificate, smoothing
 from .subproblem import QPStep
 
 _REFINEMENTS = 8  # Krylov steps
@@ -55,7 +55,7 @@ def least_curvature(
     def is_open(tried: tuple[Curvature, Array]) -> Array:
         found, tries = tried
         has_another = (tries == 0) | (tries == 1) & ~jnp.all(is_curved, axis=0)
-        return wanted & has_another & ~(found.least > tolerances.strict_curvature)
+        return wanted & has_another & ~certificate.is_curved(found.least)
 
     def attempt(tried: tuple[Curvature, Array]) -> tuple[Curvature, Array]:
         _, tries = tried

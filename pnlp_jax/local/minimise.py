@@ -28,7 +28,6 @@ from .active_set import Iterate, Outcome, violation
 from .barrier import Barrier
 from .iteration import iterate, visit_of
 from .log import Log
-from .polish import Polish
 from .probe import Escape, probe
 from .restarts import SecondLook, next_start
 from .state import RUNNING, UNPROVEN, State
@@ -69,8 +68,11 @@ class LocalSearch(eqx.Module):
     log: Log | None
 
     @classmethod
-    def at(cls, nlp: Instance, x0: Array, limits: Limits, log: Log | None = None) -> "LocalSearch":
-        state, no = State.at(nlp, x0, limits.first_radius, kkt.blank_factor(nlp)), nlp.full(False)
+    def at(
+        cls, nlp: Instance, guess: Array | Iterate, limits: Limits, log: Log | None = None
+    ) -> "LocalSearch":
+        state = State.at(nlp, guess, limits.first_radius, kkt.blank_factor(nlp))
+        x0, no = guess.x if isinstance(guess, Iterate) else guess, nlp.full(False)
         kinds: tuple = x0.dtype, jnp.int32, jnp.int32, x0.dtype, bool
         limits = Limits(*(jnp.asarray(v, kind) for v, kind in zip(limits, kinds, strict=True)))
         return cls(
@@ -91,16 +93,16 @@ class LocalSearch(eqx.Module):
 
 def minimise(nlp: Instance, guess: Array | Iterate, limits: Limits) -> Outcome:
     """Find a local minimiser. If the guess is an `Iterate`, its working set is tried first."""
-    if isinstance(guess, Iterate):
-        return run_to_end(nlp, _begin_warm(nlp, guess, limits)).result
     return search_from(nlp, guess, limits).result
 
 
-def search_from(nlp: Instance, x0: Array, limits: Limits, log: Log | None = None) -> LocalSearch:
+def search_from(
+    nlp: Instance, guess: Array | Iterate, limits: Limits, log: Log | None = None
+) -> LocalSearch:
     if not is_outermost():
-        return run_to_end(nlp, LocalSearch.at(nlp, x0, limits, log))
+        return run_to_end(nlp, LocalSearch.at(nlp, guess, limits, log))
     # Most solves have one run, and handing its state from kernel to kernel would cost them more.
-    return run_to_end(nlp, _after_run(nlp, _first_run(nlp, x0, limits, log)))
+    return run_to_end(nlp, _after_run(nlp, _first_run(nlp, guess, limits, log)))
 
 
 def run_to_end(nlp: Instance, search: LocalSearch) -> LocalSearch:
@@ -128,14 +130,10 @@ def step(
 
 
 @kernel
-def _first_run(nlp: Instance, x0: Array, limits: Limits, log: Log | None) -> LocalSearch:
-    return _run(nlp, LocalSearch.at(nlp, x0, limits, log))
-
-
-@kernel
-def _begin_warm(nlp: Instance, guess: Iterate, limits: Limits) -> LocalSearch:
-    search = LocalSearch.at(nlp, guess.x, limits)
-    return replace(search, state=replace(search.state, polish=Polish.at(nlp, guess.within(nlp))))
+def _first_run(
+    nlp: Instance, guess: Array | Iterate, limits: Limits, log: Log | None
+) -> LocalSearch:
+    return _run(nlp, LocalSearch.at(nlp, guess, limits, log))
 
 
 @kernel

@@ -89,9 +89,8 @@ def equations(
 def is_strict(nlp: Instance, state: Polish, scales: RunScales, test: NewtonStep) -> Array:
     """Whether the second-order sufficient conditions hold."""
     curvature = kkt.least_curvature(scales.scale, test.solution)
-    is_curved = test.was_convex & (curvature > Tolerances.of(nlp.dtype).strict_curvature)
-    is_regular = state.steps.is_regular & ~state.needs_probe
-    return is_curved & is_regular & active_set.strictly_complementary(nlp, state.point, scales.unit)
+    is_evidence = test.was_convex & state.steps.is_regular & ~state.needs_probe
+    return is_evidence & certificate.is_minimiser(nlp, state.point, scales.unit, curvature)
 
 
 def step(

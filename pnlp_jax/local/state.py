@@ -32,15 +32,16 @@ class State(eqx.Module):
     metric: Array  # of its shift
 
     @classmethod
-    def at(cls, nlp: Instance, x0: Array, radius: ArrayLike, factor: Factor) -> "State":
+    def at(
+        cls, nlp: Instance, guess: Array | Iterate, radius: ArrayLike, factor: Factor
+    ) -> "State":
         """The guess is first tried as a warm start."""
-        point, zero = Iterate.at(nlp, x0), nlp.full(0)
-        nan = nlp.full(jnp.nan)
+        point, zero, nan = Iterate.of_guess(nlp, guess), nlp.full(0), nlp.full(jnp.nan)
         status = jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, RUNNING).astype(zero.dtype)
         return cls(
             is_polishing=nlp.full(True),
             polish=Polish.at(nlp, point),
-            barrier=Barrier.at(nlp, point.x, nlp.full(0.0) + jnp.asarray(radius, x0.dtype)),
+            barrier=Barrier.at(nlp, point.x, nlp.full(0.0) + jnp.asarray(radius, nan.dtype)),
             scales=RunScales.unknown(nlp),
             outcome=Outcome.unsolved(point, status),
             last_shift=jnp.zeros_like(nan),

@@ -116,6 +116,10 @@ class Instance(eqx.Module):
         return self.broadcast(self.layout.is_equality)
 
     @property
+    def holds_ties(self) -> bool:
+        return self.shared.model.holds_ties
+
+    @property
     def is_quadratic(self) -> bool:
         return self.own.slope is not None
 

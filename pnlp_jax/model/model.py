@@ -44,6 +44,11 @@ class Model(eqx.Module):
     moving: MovingBounds | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     smoothing: Array | None = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
+    @property
+    def holds_ties(self) -> bool:
+        """Whether it is convex, and constraints with zero multipliers choose among minimisers."""
+        return False
+
     def bounds(self, alpha: Array) -> tuple[Array, Array]:
         if self.moving is None:
             return self.lower, self.upper

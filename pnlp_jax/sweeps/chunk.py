@@ -6,6 +6,7 @@ later ones can have those as neighbours.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ def solve_chunk(
     `related` rows have one guess, and start from each other's solutions. Else each has its own.
     Outside `jit`, a method is compiled only once a row needs it.
     """
-    chunk, state = _begin(rows, guess, wanted, limits, None, plan=Plan.of(rows, related))
+    chunk, state = _begin(rows, guess, wanted, limits, plan=Plan.of(rows, related))
     return _results(chunk.neighbours, _run_stages(chunk, state))
 
 
@@ -47,6 +48,24 @@ def solve_row(
     chunk, state = _begin(rows, guess, 1, limits, log, plan=Plan.of(rows, False))
     state = _run_stages(chunk, state)
     return _only_result(state), state.log
+
+
+def correct_chunk(
+    rows: Rows,
+    guesses: Iterate,
+    lengths: Array,
+    wanted: Array,
+    limits: Limits,
+    needs_more: Callable[[Outcome], Array],
+) -> Outcome:
+    """The same for guesses that a path would lead astray. The corrector takes them all, and then
+    the full solver those of whose outcomes `needs_more` says so."""
+    plan = Plan.of(rows, False)._replace(is_patient=False)
+    chunk, state = _begin(rows, guesses, wanted, limits, lengths=lengths, plan=plan)
+    state = stages.correct(chunk, state)
+    is_open = needs_more(state.results.whole().outcome)
+    state = state.with_stages(jnp.where(is_open, Stage.FULL, Stage.FAILED))
+    return _results(None, stages.solve_in_full(chunk, state, lanes=1))
 
 
 def _run_stages(chunk: Chunk, state: ChunkState) -> ChunkState:
@@ -70,7 +89,8 @@ def _begin(
     guess: Array | Iterate,
     wanted: ArrayLike,
     limits: Limits,
-    log: Log | None,
+    log: Log | None = None,
+    lengths: Array | None = None,
     *,
     plan: Plan,
 ) -> tuple[Chunk, ChunkState]:
@@ -82,19 +102,16 @@ def _begin(
     if near is not None:
         rows = replace(rows, own=take(rows.own, order))
     rows = rows.with_constant_derivatives(plan.lanes)
-    is_warm = isinstance(guess, Iterate)
-    x0 = guess.x if isinstance(guess, Iterate) else guess
-    chunk = Chunk(rows, x0, limits, near, plan, is_warm)
+    chunk = Chunk(rows, guess, lengths, limits, near, plan)
 
     def first_result(index: Array, guess: Array | Iterate) -> RowResult:
-        nlp = rows.at(index)
-        point = Iterate.at(nlp, guess) if not isinstance(guess, Iterate) else guess.within(nlp)
-        return RowResult.unsolved(point, plan.slopes)
+        return RowResult.unsolved(Iterate.of_guess(rows.at(index), guess), lengths, plan.slopes)
 
-    if x0.ndim > 1:
-        results = PackedRows.of(jax.vmap(first_result)(turn, guess), x0.dtype)
+    dtype = rows.own.alpha.dtype
+    if chunk.shares_guess:
+        results = PackedRows.of(take(first_result(turn[0], guess), None), dtype).repeated(count)
     else:
-        results = PackedRows.of(take(first_result(turn[0], guess), None), x0.dtype).repeated(count)
+        results = PackedRows.of(jax.vmap(first_result)(turn, guess), dtype)
     is_wanted = jnp.asarray(wanted)[order] if jnp.ndim(wanted) else order < wanted
     stage = jnp.where(is_wanted, Stage.WAITING, Stage.FAILED).astype(jnp.int32)
     progress = PackedRows.of(RowProgress(stage, turn, 0 * turn), jnp.int32)
@@ -145,10 +162,9 @@ def _scheduled(chunk: Chunk, state: ChunkState) -> ChunkState:
         latest = jnp.max(jnp.where(stage == Stage.SOLVED, row, 0))
         state = replace(state, latest=latest, has_retried=has_retried)
     skips_path = (stage == Stage.PATH) & (jnp.sum(stage == Stage.PATH) < chunk.plan.fewest_on_path)
-    stage = jnp.where(skips_path, progress.first_full_stage(row), stage).astype(jnp.int32)
+    stage = jnp.where(skips_path, progress.first_full_stage(row), stage)
     return replace(
-        state,
-        progress=PackedRows.of(progress._replace(stage=stage), jnp.int32),
+        state.with_stages(stage),
         resolved=jnp.sum(stage >= Stage.SOLVED, dtype=jnp.int32),
         passed_on=jnp.int32(0),
         pending=Pending.of(stage),

@@ -23,6 +23,7 @@ class Plan(NamedTuple):
     fewest_on_path: int  # fewer rows than this go straight to the full solver
     cold_starts: int  # the rows that are solved from the guess; 0 if none starts from a neighbour
     slopes: int  # the parameters in which tangents are kept
+    is_patient: bool  # no row's way may depend on the others in its lanes
 
     @classmethod
     def of(cls, rows: Rows, related: bool) -> "Plan":
@@ -36,6 +37,7 @@ class Plan(NamedTuple):
             fewest_on_path=0,
             cold_starts=COLD_STARTS * related,
             slopes=slopes,
+            is_patient=not related,
         )
         if not devices.is_cpu():
             return plain

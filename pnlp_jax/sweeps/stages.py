@@ -66,11 +66,13 @@ def correct(chunk: Chunk, state: ChunkState) -> ChunkState:
         limits, goal = chunk.limits_at(row), lane.substeps.goal
         progress = lane.progress._replace(steps=lane.progress.steps + 1)
         nlp = rows.between(progress.parent, row, goal) if may_substep else rows.at(row)
-        lengths = None if chunk.corrects_guesses else lane.lengths
+        lengths = None if chunk.corrects_guesses and chunk.lengths is None else lane.lengths
         # The later half of the rows are the finest level, which is nobody's parent.
         predicts = 2 * row <= len(rows) if chunk.plan.slopes else None
         start = lane.point.on_bounds(nlp) if nlp.own.bounds else lane.point
-        found = corrector.correct(nlp, start, lengths, limits.tol, busy, predicts, near is None)
+        found = corrector.correct(
+            nlp, start, lengths, limits.tol, busy, predicts, chunk.plan.is_patient
+        )
         end = found.outcome
         state = state.with_visit(
             nlp, lambda: Visit(Method.NEWTON, end.point.x, end.point.y, end.residual)
@@ -155,15 +157,18 @@ def solve_in_full(chunk: Chunk, state: ChunkState, lanes: int) -> ChunkState:
 
     def begin(state: ChunkState, row: Array) -> _Solving:
         nlp, progress, limits = chunk.rows.at(row), state.progress.read(row), chunk.limits_at(row)
-        x = nlp.broadcast(chunk.x0) if chunk.x0.ndim == 1 else in_lanes_at(chunk.x0, row)
+        guess = chunk.guess_at(nlp, row)
         if chunk.neighbours is not None:
             from_neighbour = progress.stage == Stage.FULL_FROM_NEIGHBOUR
-            x = jnp.where(from_neighbour, state.results.read(progress.parent).outcome.point.x, x)
+            x = guess.x if isinstance(guess, Iterate) else guess
+            guess = jnp.where(
+                from_neighbour, state.results.read(progress.parent).outcome.point.x, x
+            )
             # Two starts that both end infeasible are evidence enough, and need no restart.
             was_infeasible = state.results.read(row).outcome.status == Status.INFEASIBLE
             has_another = from_neighbour | was_infeasible & (progress.parent != row)
             limits = limits._replace(has_other_start=has_another)
-        return _Solving(progress, LocalSearch.at(nlp, x, limits, state.log))
+        return _Solving(progress, LocalSearch.at(nlp, guess, limits, state.log))
 
     def step(state: ChunkState, lane: _Solving, row: Array, busy: Array) -> tuple:
         nlp, progress = as_written(row), lane.progress

@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from ..local.active_set import Iterate, Outcome
 from ..local.log import Log, Visit
 from ..local.minimise import Limits
 from ..model.instance import Instance
-from ..model.rows import Rows
+from ..model.rows import Rows, in_lanes_at
 from .neighbours import Neighbours
 from .packed import PackedRows
 from .plan import Plan
@@ -51,9 +52,10 @@ class RowResult(NamedTuple):
     slopes: Array  # of (x, y, z) stacked, in each parameter
 
     @classmethod
-    def unsolved(cls, point: Iterate, slopes: int) -> "RowResult":
+    def unsolved(cls, point: Iterate, lengths: Array | None, slopes: int) -> "RowResult":
         size, outcome = 2 * point.x.size + point.y.size, Outcome.unsolved(point, Status.STALLED)
-        return cls(outcome, jnp.ones_like(point.x), jnp.zeros((slopes, size), point.x.dtype))
+        lengths = jnp.ones_like(point.x) if lengths is None else lengths
+        return cls(outcome, lengths, jnp.zeros((slopes, size), point.x.dtype))
 
 
 class RowProgress(NamedTuple):
@@ -87,11 +89,24 @@ class Chunk(eqx.Module):
     """What does not change while its rows are solved."""
 
     rows: Rows
-    x0: Array  # one for all rows, or one for each
+    guess: Array | Iterate  # one for all rows, or one for each
+    lengths: Array | None  # of the variables, if they are known beforehand
     limits: Limits
     neighbours: Neighbours | None
     plan: Plan = eqx.field(static=True)
-    is_warm: bool = eqx.field(static=True)  # the guesses have multipliers and working sets
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether the guesses have multipliers and working sets."""
+        return isinstance(self.guess, Iterate)
+
+    @property
+    def shares_guess(self) -> bool:
+        return jax.tree.leaves(self.guess)[0].ndim == 1
+
+    def guess_at(self, nlp: Instance, row: Array) -> Array | Iterate:
+        spread = nlp.broadcast if self.shares_guess else partial(in_lanes_at, index=row)
+        return jax.tree.map(spread, self.guess)
 
     @property
     def corrects_guesses(self) -> bool:
@@ -129,6 +144,10 @@ class ChunkState(eqx.Module):
     @property
     def stages(self) -> Array:
         return self.progress.whole().stage
+
+    def with_stages(self, stages: Array) -> "ChunkState":
+        progress = self.progress.whole()._replace(stage=stages.astype(jnp.int32))
+        return replace(self, progress=PackedRows.of(progress, jnp.int32))
 
     def with_visit(self, nlp: Instance, visit: Callable[[], Visit]) -> "ChunkState":
         return self if self.log is None else replace(self, log=self.log.with_visit(nlp, visit()))

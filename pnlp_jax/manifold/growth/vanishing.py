@@ -1,7 +1,7 @@
 """Variables that approach zero where a function is singular, as u does in a negative power of u.
 
 They fall exponentially, and far below their length they still decide the equations. So they are
-measured only against themselves, and a lookup moves them by factors.
+measured only against themselves, and a lookup interpolates their logarithms.
 """
 
 import numpy as np

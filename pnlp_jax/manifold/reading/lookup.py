@@ -14,6 +14,7 @@ from ...backend.kernel import kernel
 from ...backend.tracing import batched_by
 from ...backend.trees import replace, select, take
 from ...continuation.fritz_john import System
+from ...continuation.tolerances import NO_LENGTH
 from ...core.classification import Kind
 from ...core.status import Status
 from ...local.active_set import Iterate, Outcome
@@ -21,6 +22,7 @@ from ...model.layout import LATER
 from ..growth.front import Front
 from ..growth.grid import Grid, Splits
 from ..growth.skeleton import Role
+from ..growth.vanishing import WithRelativeLengths
 from ..mesh.complex import Complex, connected
 from .lookup_corrector import correct_lookups
 
@@ -184,6 +186,17 @@ def _as_iterate(system: System, index: Index, simplex: Array, w: Array) -> Itera
     return Iterate(x, jnp.where(active, y / lam0, 0.0), z / lam0, active, side)
 
 
+def _with_geometric_means(
+    system: System, index: Index, simplices: Array, weights: Array, w: Array
+) -> Array:
+    """Vanishing variables may differ by many powers of ten among the corners of a simplex."""
+    n = system.sizes.n
+    x = index.w[index.corners[simplices], :n]
+    mean = jnp.sign(w[:, :n]) * jnp.exp(jnp.sum(weights[..., None] * jnp.log(jnp.abs(x)), axis=1))
+    is_relative = (system.lengths <= NO_LENGTH) & jnp.all(x * jnp.sign(x[:, :1]) > 0, axis=1)
+    return w.at[:, :n].set(jnp.where(is_relative, mean, w[:, :n]))
+
+
 class _Guesses(NamedTuple):
     """For each row and sheet, the arguments of `correct_lookups`."""
 
@@ -198,7 +211,10 @@ class _Guesses(NamedTuple):
 def _guesses(system: System, index: Index, alphas: Array) -> _Guesses:
     def at(alpha: Array) -> _Guesses:
         simplices, depths = locate(index, alpha)
-        w = index.guess(simplices, index.weights(simplices, alpha))
+        weights = index.weights(simplices, alpha)
+        w = index.guess(simplices, weights)
+        if isinstance(system, WithRelativeLengths):
+            w = _with_geometric_means(system, index, simplices, weights, w)
         points = jax.vmap(lambda *v: _as_iterate(system, index, *v))(simplices, w)
         insist = (depths >= INSIDE) | index.turning[index.corners[simplices]].any(axis=-1)
         alphas = jnp.tile(alpha, (len(w), 1))
@@ -216,16 +232,16 @@ def _correct(system: System, guesses: _Guesses) -> Outcome:
 
     def chunked(leaf: Array) -> Array:
         leaf = jnp.pad(leaf, [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1))
-        return jnp.moveaxis(leaf.reshape(chunks, size * layers, *leaf.shape[2:]), 1, -1)
+        return leaf.reshape(chunks, size * layers, *leaf.shape[2:])
 
     def lowest_of(chunk: _Guesses) -> Outcome:
         outcome = correct_lookups(system, *chunk)
         found = outcome.status == Status.SUCCESS
-        x, y = (jnp.where(found, v, jnp.nan) for v in (outcome.point.x, outcome.point.y))
+        x, y = (jnp.where(found[:, None], v, jnp.nan) for v in (outcome.point.x, outcome.point.y))
         outcome = replace(outcome, point=replace(outcome.point, x=x, y=y))
         f = jnp.where(found, outcome.f, jnp.inf).reshape(size, layers)
         best = jnp.arange(size) * layers + jnp.argmin(f, axis=1)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[best], outcome)
+        return take(outcome, best)
 
     outcome = jax.lax.map(lowest_of, jax.tree.map(chunked, guesses))
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], outcome)
