@@ -74,26 +74,38 @@ def violation(is_equality: ArrayLike, c: Array) -> Array:
     return jnp.where(is_equality, jnp.abs(c), jnp.maximum(c, 0.0))
 
 
-def update_working_set(nlp: Instance, point: Iterate, unit: ResidualScale | None) -> Iterate:
-    """Drop what has a multiplier of the wrong sign, or none; pin what has crossed a bound."""
-    tolerances = Tolerances.of(point.x.dtype)
-    weak_y = weak_z = margin = jnp.zeros((), point.x.dtype)
+def without_weak(
+    nlp: Instance, point: Iterate, unit: ResidualScale | None, share: ArrayLike = 1.0
+) -> Iterate:
+    """Release each constraint whose multiplier has the wrong sign, or is below this `share` of what
+    counts as weak. Without a `unit` the sign decides."""
+    weak_y = weak_z = jnp.zeros((), point.x.dtype)
     if unit is not None:
+        weak = jnp.asarray(share * Tolerances.of(point.x.dtype).weak_multiplier)
         # With smoothing no multiplier is negligible: where f is flat, the barrier decides.
-        weak_y = tolerances.weak_multiplier * unit.y * (nlp.smoothing == 0)
-        weak_z = tolerances.weak_multiplier * unit.z + unit.gradient_rounding
-        margin = tolerances.rounding * unit.x + unit.x_rounding
+        weak_y = weak * unit.y * (nlp.smoothing == 0)
+        weak_z = weak * unit.z + unit.gradient_rounding
     if nlp.holds_ties:  # only a sign that is clearly wrong releases a constraint
         weak_y, weak_z = (-weak - (jnp.inf if unit is None else 0) for weak in (weak_y, weak_z))
-    lower, upper = nlp.lower, nlp.upper
     active = nlp.is_equality | (point.active & (point.y > weak_y))
-    side = jnp.where(point.side * point.z > weak_z, point.side, 0.0)
-    side = jnp.where((point.x < lower - margin) | (lower == upper), -1.0, side)
+    side = jnp.where(nlp.fixed, -1.0, jnp.where(point.side * point.z > weak_z, point.side, 0.0))
+    y, z = jnp.where(active, point.y, 0.0), jnp.where(side != 0, point.z, 0.0)
+    released = Iterate(point.x, y, z, active, side)
+    return with_right_signs(nlp, released) if nlp.holds_ties else released
+
+
+def pinned(nlp: Instance, point: Iterate, unit: ResidualScale | None) -> Iterate:
+    """With each variable that has crossed a bound held there."""
+    rounding, lower, upper = Tolerances.of(point.x.dtype).rounding, nlp.lower, nlp.upper
+    margin = 0.0 if unit is None else rounding * unit.x + unit.x_rounding
+    side = jnp.where(point.x < lower - margin, -1.0, point.side)
     side = jnp.where(point.x > upper + margin, 1.0, side)
     x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, within_bounds(nlp, point.x)))
-    y, z = jnp.where(active, point.y, 0.0), jnp.where(side != 0, point.z, 0.0)
-    moved = Iterate(x, y, z, active, side)
-    return with_right_signs(nlp, moved) if nlp.holds_ties else moved
+    return replace(point, x=x, side=side)
+
+
+def update_working_set(nlp: Instance, point: Iterate, unit: ResidualScale | None) -> Iterate:
+    return pinned(nlp, without_weak(nlp, point, unit), unit)
 
 
 def add_violated(point: Iterate, value: Evaluation, unit: ResidualScale) -> Iterate:

@@ -20,6 +20,7 @@ from ..model.linearisation import Evaluation
 from . import smoothing
 from .active_set import Iterate, within_bounds
 
+_LEVEL = 3  # roundings of the gradient's terms
 _BEYOND, _FLATTER = 64, 0.9  # corrections, and a share of the slope: see `_falls_further`
 
 
@@ -53,6 +54,14 @@ def is_minimiser(nlp: Instance, point: Iterate, unit: ResidualScale, curvature: 
     rows = point.active & ~nlp.is_equality & (nlp.smoothing == 0) & ~(point.y > weak * unit.y)
     bounds = (point.side != 0) & ~nlp.fixed & ~(point.side * point.z > weak * unit.z)
     return is_curved(curvature) & ~jnp.any(rows, axis=0) & ~jnp.any(bounds, axis=0)
+
+
+def is_level(evidence: Evidence, unit: ResidualScale) -> Array:
+    """Whether the slope along the correction is rounding. Where a direction is flat, only the
+    factor's regularisation limits that correction, so its length shows nothing."""
+    dx, eps = evidence.correction, Tolerances.of(unit.x.dtype).eps
+    slope = jnp.abs(inner(evidence.value.gradient, dx)) + inner(unit.cancellation, jnp.abs(dx))
+    return slope <= inner(_LEVEL * eps * unit.z + unit.gradient_rounding, jnp.abs(dx))
 
 
 def is_curved(curvature: Array) -> Array:

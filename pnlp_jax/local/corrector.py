@@ -78,6 +78,7 @@ def correct(
     curvature = least_curvature(nlp, newton, lin, scale, is_solution)
     least = curvature.least - chord.curvature_drift(nlp, point, last, scale)
     is_proven = is_solution & certificate.is_minimiser(nlp, end, unit, least)
+    is_proven &= curvature.is_strict | certificate.is_level(evidence, unit)
     is_flat = is_solution & ~certificate.is_curved(curvature.least)
     verified = is_solution if nlp.holds_ties else is_proven
 

@@ -146,12 +146,12 @@ def _polish_step(
     scales, inner, residual = state.scales, state.barrier, state.outcome.residual
 
     def tested(state: State) -> State:
-        is_strict = polish.is_strict(nlp, state.polish, scales, newton)
+        point, is_strict = polish.tested(nlp, state.polish, scales, newton)
         status = jnp.where(state.polish.needs_probe, UNPROVEN, RUNNING)
         state = replace(
             state,
             polish=replace(state.polish, needs_probe=nlp.full(True)),
-            outcome=replace(state.outcome, kind=classify_minimiser(is_strict)),
+            outcome=replace(state.outcome, point=point, kind=classify_minimiser(is_strict)),
         ).with_status(jnp.where(is_strict, Status.SUCCESS, status))
         # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.
         return state.leaving_polish(nlp, ~is_strict & ~inner.has_begun)

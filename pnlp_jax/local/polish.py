@@ -20,6 +20,7 @@ from ..model.linearisation import Linearisation
 from . import active_set, certificate, smoothing
 from .active_set import Iterate
 from .contraction import Contraction
+from .edges import Edges, slide
 from .inertia import Equations, NewtonStep
 from .scales import RunScales
 
@@ -34,11 +35,12 @@ class Polish(eqx.Module):
     most_shift: Array
     needs_probe: Array  # the point is a solution, but not a strict one: `probe` comes next
     most_f: Array  # above this, it has left the minimiser that the barrier was near
+    edges: Edges
 
     @classmethod
     def at(cls, nlp: Instance, point: Iterate, most_f: ArrayLike = jnp.inf) -> "Polish":
         inf, no = nlp.full(jnp.inf), nlp.full(False)
-        return cls(point, Contraction.none(nlp), inf, no, jnp.fmin(inf, most_f))
+        return cls(point, Contraction.none(nlp), inf, no, jnp.fmin(inf, most_f), Edges.none(nlp))
 
 
 def has_converged(
@@ -82,15 +84,24 @@ def equations(
     accuracy, rough = nlp.full(tolerances.step_accuracy), nlp.full(tolerances.singular_residual)
     step = Equations(weights, -value.gradient, bottom, shift, no, no, accuracy)
     right = kkt.random_right_side(scale), 0 * value.c
-    test = Equations(exact, *right, _PROBE_SHIFT * probes, probes, probes, rough)
+    released = smoothing.weights(nlp, active_set.without_weak(nlp, point, scales.unit))
+    test = Equations(released, *right, _PROBE_SHIFT * probes, probes, probes, rough)
     return select(converged, test, step)
 
 
-def is_strict(nlp: Instance, state: Polish, scales: RunScales, test: NewtonStep) -> Array:
-    """Whether the second-order sufficient conditions hold."""
+def tested(
+    nlp: Instance, state: Polish, scales: RunScales, test: NewtonStep
+) -> tuple[Iterate, Array]:
+    """The solution, and whether the second-order sufficient conditions hold there.
+
+    The test lets go of all weak multipliers. The solution does so only as far as that would not
+    move it, since a slight force goes far along a soft direction.
+    """
     curvature = kkt.least_curvature(scales.scale, test.solution)
     is_evidence = test.was_convex & state.steps.is_regular & ~state.needs_probe
-    return is_evidence & certificate.is_minimiser(nlp, state.point, scales.unit, curvature)
+    share = jnp.where(is_evidence, jnp.clip(curvature, 0.0, 1.0), 0.0)
+    point = active_set.without_weak(nlp, state.point, scales.unit, share)
+    return point, is_evidence & certificate.is_curved(curvature)
 
 
 def step(
@@ -104,32 +115,70 @@ def step(
     is_last_try: Array,
 ) -> Polish:
     """Take the step and update the working set. Where f is not convex there is no step."""
-    tolerances, point = Tolerances.of(nlp.dtype), state.point
-    scale, unit = scales.scale, scales.unit
+    point, unit = state.point, scales.unit
     dx, dy = (jnp.where(newton.was_convex, part, 0.0) for part in newton.solution[:2])
+    is_attainable = certificate.is_attainable(
+        nlp, point, lin.value.c + times(lin.jacobian, dx), unit
+    )
+    end = _end_of_step(nlp, point, lin, scales, dx, dy, is_attainable & (residual <= tol))
+    # Beside a stiff term even a decisive multiplier looks weak, so only its sign can release it.
+    kept = active_set.without_weak(nlp, end, None)
+
+    to_poles = scales.poles.distances(nlp, point.x)
+    steps = state.steps.with_step(nlp, point, lin, unit, dx, to_poles, tol, is_last_try)
+    weight = inner(newton.metric * dx, dx)
+    edge = slide(nlp, state.edges, point, lin, unit, state.steps.last, steps, newton.shift * weight)
+    most_shift, is_damped, is_unsolved = _next_damping(state, newton, steps, weight)
+    is_right_set = is_attainable | is_last_try | steps.has_crept
+    is_right_set &= jnp.all(kept.y == end.y, axis=0) & jnp.all(kept.z == end.z, axis=0)
+    steps = replace(steps, is_rounding=steps.is_rounding & (residual <= tol))
+    steps = steps.unless(is_damped | edge.is_taken, ~is_right_set | is_unsolved | edge.is_open)
+
+    moved = active_set.pinned(nlp, replace(kept, x=point.x + edge.multiple * dx), unit)
+    # A variable that is held just off a singular bound stays there.
+    stays = (point.side != 0) & (moved.side * point.side >= 0)
+    moved = replace(moved, x=jnp.where(stays, point.x, moved.x))
+    moved = smoothing.off_bounds(
+        nlp, scales.poles.after_step(nlp, point, moved, dx, scales.scale.x)
+    )
+    return replace(state, point=moved, steps=steps, most_shift=most_shift, edges=edge.edges)
+
+
+def _end_of_step(
+    nlp: Instance,
+    point: Iterate,
+    lin: Linearisation,
+    scales: RunScales,
+    dx: Array,
+    dy: Array,
+    is_solved: Array,
+) -> Iterate:
+    tolerances, scale, unit = Tolerances.of(nlp.dtype), scales.scale, scales.unit
     # With no slope in f the multipliers are exactly zero, which rounding would hide.
     is_level = largest(lin.objective_gradient(point.y) * scale.x) <= tolerances.flat * scale.f
     is_level &= (nlp.smoothing == 0) & (largest(dx / scale.x) < tolerances.short_step)
     end = active_set.after_step(point, lin, dx, jnp.where(is_level, -point.y, dy))
     # Where multipliers are not unique, the rounding of the rows could carry them to wrong signs.
-    is_solved = (residual <= tol) & (certificate.error_in_x(dx, unit) <= tolerances.last_step)
-    rows = lin.value.c + times(lin.jacobian, dx)
-    is_attainable = certificate.is_attainable(nlp, point, rows, unit)
-    keeps_multipliers = is_solved & is_attainable & active_set.has_wrong_signs(nlp, end, unit)
-    end = select(keeps_multipliers, replace(point, x=end.x), end)
+    is_solved &= certificate.error_in_x(dx, unit) <= tolerances.last_step
+    keeps_multipliers = is_solved & active_set.has_wrong_signs(nlp, end, unit)
+    return select(keeps_multipliers, replace(point, x=end.x), end)
 
-    to_poles = scales.poles.distances(nlp, point.x)
-    steps = state.steps.with_step(nlp, point, lin, unit, dx, to_poles, tol, is_last_try)
-    own_shift = steps.curvature / inner(newton.metric * dx, dx)
-    own_shift = jnp.where(steps.is_curved & (own_shift > tolerances.eps), own_shift, jnp.inf)
-    is_right_set = is_attainable | is_last_try | steps.has_crept
-    is_right_set &= ~active_set.has_wrong_signs(nlp, end, unit)
-    steps = steps.unless(own_shift < newton.shift, ~is_right_set)
 
-    moved = active_set.update_working_set(nlp, end, unit)
-    # A variable that is held just off a singular bound stays there.
-    stays = (point.side != 0) & (moved.side * point.side >= 0)
-    moved = replace(moved, x=jnp.where(stays, point.x, moved.x))
-    moved = smoothing.off_bounds(nlp, scales.poles.after_step(nlp, point, moved, dx, scale.x))
-    most_shift = jnp.minimum(state.most_shift, _MOST_DAMPING * own_shift)
-    return replace(state, point=moved, steps=steps, most_shift=most_shift)
+def _next_damping(
+    state: Polish, newton: NewtonStep, steps: Contraction, weight: Array
+) -> tuple[Array, Array, Array]:
+    """The most shift from now on, and whether this step had too much or too little.
+
+    It stays below the curvature along each step, over that step's `weight` in the metric, unless
+    the system then cannot be solved.
+    """
+    tolerances, own = Tolerances.of(weight.dtype), steps.curvature / weight
+    own = jnp.where(steps.is_curved & (own > tolerances.eps), own, jnp.inf)
+    is_unsolved = ~newton.was_convex | (newton.solution.error > tolerances.singular_residual)
+    is_unsolved &= newton.shift < tolerances.least_shift
+    lower = jnp.minimum(state.most_shift, _MOST_DAMPING * own)
+    return (
+        jnp.where(is_unsolved, newton.shift / _MOST_DAMPING, lower),
+        own < newton.shift,
+        is_unsolved,
+    )

@@ -14,7 +14,7 @@ from ..linalg.matrices import largest
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from . import smoothing
-from .active_set import Outcome, violation, within_bounds
+from .active_set import Outcome, violation, within_bounds, without_weak
 from .scales import RunScales
 
 # As shares of the size of x. The second ladder is for directions that the first has found level.
@@ -46,7 +46,8 @@ def probe(
     The `factor` is that of the active set, made convex by a multiple of the `metric`. There are no
     lanes here.
     """
-    point, f, scale, size = outcome.point, outcome.f, scales.scale, scales.size
+    point, f = without_weak(nlp, outcome.point, scales.unit), outcome.f
+    scale, size = scales.scale, scales.size
     tolerances = Tolerances.of(f.dtype)
     start = nlp.evaluate(point.x, point.y)
     slope = jnp.where(point.side == 0, abs(smoothing.smoothed(nlp, point, start).gradient), 0.0)

@@ -100,9 +100,7 @@ def without_ties(system: System) -> System:
     if isinstance(model, Tied):
         return perturbed(system)
     lower, upper = np.asarray(model.lower), np.asarray(model.upper)
-    room = np.minimum(
-        np.maximum(system.lengths, np.nan_to_num(np.abs([lower, upper]), posinf=0)), upper - lower
-    )
+    room = np.minimum(np.nan_to_num(system.size_of(np.array([lower, upper])), posinf=0), upper - lower)
     inset = TIE_BREAK * random.uniform(1, 3, room.shape) * room
     offset = TIE_BREAK * random.uniform(1, 3, system.c_scale.shape) * system.c_scale
     moving = model.moving and replace(model.moving, inset=inset[:, : model.layout.u.size])
