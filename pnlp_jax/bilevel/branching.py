@@ -17,6 +17,7 @@ from ..backend import control
 from ..backend.kernel import kernel
 from ..backend.trees import replace, select, take
 from ..core.status import Status
+from ..core.tolerances import Tolerances
 from ..local.active_set import Outcome
 from . import degeneracy
 from .candidates import Candidates
@@ -73,7 +74,9 @@ def _after(faces: Faces, state: _State, outcome: Outcome) -> _State:
     u, status, tree = outcome.point.x, outcome.status, state.tree
     solved, is_leaf = status == Status.SUCCESS, jnp.all(tree.choice != RELAXED)
     slope = jax.grad(lambda u: faces.model.values(u, jnp.zeros(tree.choice.size))[0])(u)
-    bounded = solved & (outcome.f >= state.best.F - _GAP * jnp.abs(slope) @ jnp.abs(u))
+    origin = jnp.pad(faces.lifted.origin, (0, tree.choice.size))
+    gaps = _GAP * jnp.abs(u - origin) + Tolerances.of(u.dtype).noise * jnp.abs(origin)
+    bounded = solved & (outcome.f >= state.best.F - jnp.abs(slope) @ gaps)
     closed = bounded | (status == Status.INFEASIBLE)
     unbounded = is_leaf & (status == Status.UNBOUNDED)
     improves = is_leaf & solved & ~bounded | unbounded

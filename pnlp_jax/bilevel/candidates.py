@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..backend.trees import replace
+from ..backend.trees import joined, replace
 from ..core.status import Status
 from ..linalg.matrices import largest
 from .follower import Verdict
@@ -111,12 +111,19 @@ class Candidates(eqx.Module):
         longer = jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]]), self, row)
         return replace(longer, original=jnp.append(self.original, self.original.size))
 
-    def with_verdict(self, row: Array, verdict: Verdict) -> "Candidates":
+    def with_verdict(self, model: Lifted, row: Array, verdict: Verdict) -> "Candidates":
         same = self.original == self.original[row]
+        is_row = jnp.arange(same.size) == row
         failed = same & (verdict.status != Status.SUCCESS)
+        # A run knows y only beside its size, which says nothing of a trace share.
+        x, _, multipliers = model.split(self.runs.w[row])
+        verified = joined([x, verdict.response, multipliers])
+        w = jnp.where((same & ~failed & is_row)[:, None], verified, self.runs.w)
         return replace(
             self,
-            runs=replace(self.runs, status=jnp.where(failed, verdict.status, self.runs.status)),
+            runs=replace(
+                self.runs, w=w, status=jnp.where(failed, verdict.status, self.runs.status)
+            ),
             checks=self.checks + same,
             response=self.response.at[row].set(verdict.response),
             needs_repair=self.needs_repair.at[row].max(verdict.calls_for_repair),

@@ -19,6 +19,7 @@ from ..model.instance import Instance
 from ..search.starts import scatter
 from ..sweeps.solve import solve_one
 from .problem import CUTS, Cuts, Lifted
+from .scales import FEASIBLE
 
 _MAX_STEPS = 120
 _SAMPLES = 256  # points drawn for each start, of which the most promising is taken
@@ -94,7 +95,7 @@ def check_starts(
 
 class Verdict(eqx.Module):
     status: Array
-    response: Array  # the best one
+    response: Array  # the best one if that refutes the candidate, else y as the solver verified it
     cuts: Cuts  # for a run that resumes the candidate
     calls_for_repair: Array
 
@@ -130,7 +131,9 @@ def judge(model: Lifted, w: Array, size: Array, responses: Outcome) -> Verdict:
         int(Status.SUCCESS),
     )
     repairable = jnp.where(refuted, solved[best], stale)
-    return Verdict(status.astype(jnp.int32), jnp.where(refuted, point.x[best], y), cuts, repairable)
+    is_own = solved[CUTS] & (largest((point.x[CUTS] - y) / y_size) <= FEASIBLE)
+    response = jnp.where(refuted, point.x[best], jnp.where(is_own, point.x[CUTS], y))
+    return Verdict(status.astype(jnp.int32), response, cuts, repairable)
 
 
 def _margin(model: Lifted, w: Array, size: Array, rival: Array) -> Array:

@@ -196,4 +196,4 @@ def _with_check(model: Lifted, state: _State, row: Array, responses: Outcome) ->
     run = take(state.candidates.runs, row)
     # These runs know no cuts, so a repair starts only from the better response.
     verdict = replace(follower.judge(model, run.w, run.size, responses), cuts=model.cuts)
-    return replace(state, candidates=state.candidates.with_verdict(row, verdict))
+    return replace(state, candidates=state.candidates.with_verdict(model, row, verdict))

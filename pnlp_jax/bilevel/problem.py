@@ -200,21 +200,25 @@ def lift(bilevel: Bilevel, x0: PyTree, y0: PyTree) -> tuple[Lifted, Array, Array
 @kernel
 def with_origin(model: Lifted, w: Array) -> Lifted:
     """With an origin just beside the guess w, for each variable that is far from zero: many times
-    further than it must move to change either objective by its own value."""
+    further than it must move to change either objective by its own value or, if neither is curved,
+    most of the functions that it enters."""
     x, y, multipliers = model.split(w)
     both = joined([x, y])
 
-    def objectives(v: Array) -> Array:
+    def functions(v: Array) -> Array:
         x, y, _ = model.split(v)
-        return jnp.stack([model.leader(x, y).F, model.follower_at(x, y).f])
+        (F, G, H), (f, rows) = model.leader(x, y), model.follower_at(x, y)
+        return joined([jnp.stack([F, f]), G, H, rows])
 
     def reach_along(axis: Array) -> Array:
         def slopes(v: Array) -> tuple[Array, Array]:
-            return jax.jvp(objectives, (v,), (jax.nn.one_hot(axis, v.size, dtype=v.dtype),))
+            return jax.jvp(functions, (v,), (jax.nn.one_hot(axis, v.size, dtype=v.dtype),))
 
         along = jax.nn.one_hot(axis, both.size, dtype=both.dtype)
         (values, slope), (_, curvature) = jax.jvp(slopes, (both,), (along,))
-        return jnp.nanmax(jnp.where(curvature != 0, reach(values, slope, curvature), jnp.nan))
+        curved = jnp.nanmax(jnp.where(curvature != 0, reach(values, slope, curvature), jnp.nan)[:2])
+        straight = jnp.where(values * slope != 0, jnp.abs(values / slope), jnp.nan)
+        return jnp.where(jnp.isnan(curved), jnp.nanquantile(straight, 0.5, method="lower"), curved)
 
     reaches, tolerances = jax.lax.map(reach_along, jnp.arange(both.size)), Tolerances.of(w.dtype)
     is_far = (abs(both) > tolerances.far_origin * reaches) & (

@@ -188,4 +188,4 @@ def _run_round(
 def _check(model: Lifted, state: _State, row: Array, responses: Outcome) -> _State:
     run, cuts = take((state.candidates.runs, state.candidates.cuts), row)
     verdict = follower.judge(model.with_cuts(cuts), run.w, run.size, responses)
-    return replace(state, candidates=state.candidates.with_verdict(row, verdict))
+    return replace(state, candidates=state.candidates.with_verdict(model, row, verdict))

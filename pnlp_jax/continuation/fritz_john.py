@@ -29,6 +29,7 @@ from ..core.tolerances import Tolerances
 from ..linalg.matrices import (
     Matrix,
     block,
+    diagonal,
     diagonal_like,
     entrywise,
     largest,
@@ -371,7 +372,11 @@ def kkt_parts(system: System, sheet: Sheet, local: Local) -> tuple[Linearisation
     x, y, _, lam0, _ = system.unscaled(local.w)
     drift, sign = _drift(system, local), jnp.where(lam0 < 0, -1, 1)
     x = system.from_origin(x)
-    scale = measure_scale(x, y, local.lin, system.lengths, drift, typical=system.model.is_sparse)
+    # Measured against itself, a trace species would seem to have no curvature.
+    curved = jnp.sqrt(jnp.abs(lam0 * system.f_scale / diagonal(local.lin.hessian)))
+    is_trace = (system.lengths <= tolerances.NO_LENGTH) & (curved < jnp.inf)
+    lengths = jnp.where(is_trace, curved, system.lengths)
+    scale = measure_scale(x, y, local.lin, lengths, drift, typical=system.model.is_sparse)
     lin = replace(local.lin, hessian=entrywise(lambda entry: sign * entry, local.lin.hessian))
     return lin, scale, Weights.of_active_set(sheet.active, sheet.side != 0, x.dtype)
 
@@ -389,6 +394,6 @@ def relative_error(system: System, sheet: Sheet, local: Local) -> Array:
     terms = abs(local.matrix) @ position(system, sheet, local.w)
     # A kink that does not act has only multipliers that are zero, up to the rounding of the others.
     floor = tolerances.BRACKET if system.model.layout.hidden else tolerances.ZERO
-    terms = terms.at[:n].add(floor * largest(terms[:n]))
+    terms = terms.at[:n].add(floor * largest(terms[:n]) * (system.lengths > tolerances.NO_LENGTH))
     error = largest(local.errors / jnp.maximum(terms, jnp.finfo(terms.dtype).tiny))
     return jnp.where(jnp.isfinite(jnp.sum(local.errors) + local.lin.value.f), error, jnp.inf)

@@ -26,6 +26,7 @@ from .offsets import Combination, feature_lengths, if_short, with_followers
 from .roots import lacks_objective, stand_in
 from .start import first_minimiser
 from .symmetry import lengths_at_rest
+from .vanishing import WithRelativeLengths
 
 _DECADES = 32
 _LEAST_REACH = 1e-10  # of a variable's size. Less is the rounding of a zero
@@ -217,6 +218,20 @@ def _system(model: Model, scales: _Scales, width: Any, origin: Any) -> System:
     sizes = scales.lengths, scales.f, scales.c, width
     gradient = stand_in(scales.lacks_objective, *sizes[:2])
     return System(model, *sizes, 0 * scales.c, origin=origin, stand_in=gradient)
+
+
+def scaled_relatively(system: System, x: Any, alpha: Any, vanishing: np.ndarray) -> System:
+    """With no lengths for the `vanishing` variables, whose curvature would swell the scale of f."""
+    origin = None if system.origin is None else np.where(vanishing, 0.0, system.origin)
+    lengths = np.where(vanishing, tolerances.NO_LENGTH, system.lengths)
+    system = replace(system, lengths=lengths, origin=origin)
+    system = replace(system, f_scale=jax.device_get(_f_scale(system, x, alpha)))
+    return WithRelativeLengths(**vars(system))
+
+
+@kernel
+def _f_scale(system: System, x: Array, alpha: Array) -> Array:
+    return _sizes(_Site.at(system.model, x, alpha, system.alpha_scale), system.size_of(x))[0]
 
 
 def scaled_for_box(system: System, x: np.ndarray, alpha: np.ndarray, box: np.ndarray) -> System:

@@ -17,8 +17,9 @@ from .fritz_john import NULL, Sheet, System, held_labels, sheet_of
 from .gradients import Gradients, permanent_labels
 from .queries import Examined, Query, correct_with_derivatives
 from .report import is_kept, is_minimiser
-from .scales import scaled_for_box, scaled_system
+from .scales import scaled_for_box, scaled_relatively, scaled_system
 from .start import bare_point, first_minimiser
+from .vanishing import find_vanishing
 
 _NEWTON_STEPS = 60
 # A guess typed with four digits is still recognised as a critical point.
@@ -75,7 +76,13 @@ def held_by_solver(point: Iterate) -> np.ndarray:
 
 
 def first_point(
-    model: Model, x0: Any, alpha: Any, box: np.ndarray, keep: str, lanes: Callable[[System], int]
+    model: Model,
+    x0: Any,
+    alpha: Any,
+    box: np.ndarray,
+    keep: str,
+    lanes: Callable[[System], int],
+    vanishing: np.ndarray | None = None,
 ) -> FirstPoint:
     """The guess itself if it is a critical point to be kept, else the minimiser that it leads
     to, else any critical point that Newton's method finds from it."""
@@ -84,26 +91,31 @@ def first_point(
     inside = x0 if keep == "all" else np.clip(x0, *bounds).reshape(-1)
     system = scaled_system(model, inside, alpha, width)
 
-    def seed(system: System, x: Any, held: Any) -> tuple[Examined, float]:
+    def seed(system: System, x: Any, held: Any) -> tuple[System, Examined, float]:
+        found = find_vanishing(system, x[None], alpha[None])
+        found = found if vanishing is None else found | vanishing
+        if found.any():
+            system = scaled_relatively(system, x, alpha, found)
         points, moved = seed_points(system, x[None], alpha[None], held, lanes(system))
-        return take(points, 0), moved[0]
+        return system, take(points, 0), moved[0]
 
-    found, moved = seed(system, inside, _NEARLY_ACTIVE)
+    plain = system
+    system, found, moved = seed(plain, inside, _NEARLY_ACTIVE)
     usable = np.isfinite(moved) and is_kept(system, found, keep)
     if usable and moved <= _NEARLY_CRITICAL:
         x, held = system.split(found.w).x, held_labels(found.sheet)
-        wider = scaled_for_box(system, x, alpha, box)
-        if wider is not system:
-            again, moved = seed(wider, x, held[None])
+        wider = scaled_for_box(plain, x, alpha, box)
+        if wider is not plain:
+            wider, again, moved = seed(wider, x, held[None])
             system, found = (wider, again) if np.isfinite(moved) else (system, found)
         return FirstPoint(system, Status.SUCCESS, found)
     status, minimiser = first_minimiser(model, x0, alpha)
     if status != Status.SUCCESS:
         return FirstPoint(system, status, found if usable else None)
     # The guess may show scales that the minimiser hides, as when it is zero.
-    system = scaled_system(model, minimiser.x, alpha, width, np.minimum(system.lengths, 1.0))
+    system = scaled_system(model, minimiser.x, alpha, width, np.minimum(plain.lengths, 1.0))
     system = scaled_for_box(system, minimiser.x, alpha, box)
-    point, moved = seed(system, minimiser.x, held_by_solver(minimiser)[None])
+    system, point, moved = seed(system, minimiser.x, held_by_solver(minimiser)[None])
     if not np.isfinite(moved):
         return FirstPoint(system, Status.DEGENERATE, None)
     return FirstPoint(system, status, point)

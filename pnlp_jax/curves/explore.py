@@ -105,7 +105,7 @@ def explore(
 
     def run(reading: Reading) -> Diagram:
         x0, (system, status, start) = begin(reading, u0, t0, bounds, keep)
-        path = None if reading.priced else checkpoint
+        path = checkpoint if reading.is_first else None
         # Saved curves keep the names and the structure that the first call gave them.
         layout, first = system.model.layout, (x0, np.array([float(t0)]))
         form = layout.u.labels("u"), layout.alpha.labels("t"), layout.row_labels, layout.u.shapes

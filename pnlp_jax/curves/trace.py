@@ -1,5 +1,6 @@
 """One connected component of the critical set."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -112,7 +113,7 @@ def begin(
     """The flat guess, and a first point."""
     model, x0, alpha = reading(u0, t0)
     first = first_point(
-        model, x0, alpha, bounds[:, None], keep, lambda system: lanes_for(system, keep)
+        model, x0, alpha, bounds[:, None], keep, partial(lanes_for, keep=keep), reading.vanishing
     )
     return np.asarray(x0), first
 

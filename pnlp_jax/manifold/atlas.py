@@ -8,11 +8,9 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..backend.progress import heeding_progress, progress_bar
 from ..backend.strictness import lenient
-from ..backend.trees import is_numeric, replace
-from ..continuation.fritz_john import System
+from ..backend.trees import is_numeric
 from ..continuation.kinks import Reading, across_kinks
 from ..continuation.start import check_keep, require_concrete
-from ..continuation.tolerances import NO_LENGTH
 from ..core.status import Status
 from ..fileformat.archive import PathLike
 from ..fileformat.checkpoint import Checkpoint
@@ -24,7 +22,6 @@ from .assemble import assemble, audited
 from .growth.front import Front
 from .growth.grid import Grid
 from .growth.passes import refine
-from .growth.vanishing import WithRelativeLengths, find_vanishing
 from .inputs import checked_box, checked_cells, checked_guesses
 from .result import Atlas
 from .sheets.search import Search
@@ -114,7 +111,7 @@ def atlas(
     grid = Grid.regular(bounds, checked_cells(cells, bounds.shape[1], max_nodes))
 
     def run(reading: Reading) -> Atlas:
-        path = None if reading.priced else checkpoint
+        path = checkpoint if reading.is_first else None
         exact, x0, status, points, refused = first_points(
             reading, [(u0, alpha0), *guesses], bounds, keep
         )
@@ -126,33 +123,23 @@ def atlas(
             path, checkpoint_every, exact.model, *start, bounds, call, guesses=others
         )
 
-        def mapped(
-            exact: System, restarts: list[JumpOrigin], saved: Checkpoint
-        ) -> tuple[Front, Status | None, np.ndarray]:
-            """Grow and refine a front. Also why it falls short, and where it could not start."""
+        unsaved = Checkpoint(None, checkpoint_every, exact.model, *start, bounds, call)
+
+        def assembled(restarts: list[JumpOrigin], saved: Checkpoint = unsaved) -> Atlas:
             front = Front(without_ties(exact), grid, keep)
             seeds, unplaced = seeds_beside(front, exact, points)
             with progress_bar(progress, "nodes") as bar:
                 search = Search(exact, restarts, seed, max_nodes, bar)
                 front, ending = refine(front, seeds, search.more_seeds, tol, max_nodes, bar, saved)
-            return front, ending, np.vstack([refused, unplaced, *search.lost])
-
-        unsaved = Checkpoint(None, checkpoint_every, exact.model, *start, bounds, call)
-
-        def assembled(restarts: list[JumpOrigin], saved: Checkpoint = unsaved) -> Atlas:
-            system, (front, ending, lost) = exact, mapped(exact, restarts, saved)
-            if ending != Status.INTERRUPTED and (vanishing := find_vanishing(front, exact)).any():
-                origin = None if exact.origin is None else np.where(vanishing, 0.0, exact.origin)
-                lengths = np.where(vanishing, NO_LENGTH, exact.lengths)
-                system = replace(exact, lengths=lengths, origin=origin)
-                front, ending, lost = mapped(system, restarts, unsaved)
-                system = WithRelativeLengths(**vars(system))
-            found = front.skeleton.nodes.count > 0
+            lost, found = (
+                np.vstack([refused, unplaced, *search.lost]),
+                front.skeleton.nodes.count > 0,
+            )
             ending = ending or (Status.SUCCESS if found and not guesses else status)
             try:
-                return assemble(front, system, ending, lost)
+                return assemble(front, exact, ending, lost)
             except KeyboardInterrupt:  # the mapping is done, so only a second one throws it away
-                return assemble(front, system, ending, lost)
+                return assemble(front, exact, ending, lost)
 
         def with_more(more: list[JumpOrigin]) -> Atlas:
             return assembled(restarts + more)

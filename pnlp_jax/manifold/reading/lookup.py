@@ -14,7 +14,7 @@ from ...backend.kernel import kernel
 from ...backend.tracing import batched_by
 from ...backend.trees import replace, select, take
 from ...continuation.fritz_john import System
-from ...continuation.tolerances import NO_LENGTH
+from ...continuation.vanishing import WithRelativeLengths, is_relative
 from ...core.classification import Kind
 from ...core.status import Status
 from ...local.active_set import Iterate, Outcome
@@ -22,7 +22,6 @@ from ...model.layout import LATER
 from ..growth.front import Front
 from ..growth.grid import Grid, Splits
 from ..growth.skeleton import Role
-from ..growth.vanishing import WithRelativeLengths
 from ..mesh.complex import Complex, connected
 from .lookup_corrector import correct_lookups
 
@@ -193,8 +192,8 @@ def _with_geometric_means(
     n = system.sizes.n
     x = index.w[index.corners[simplices], :n]
     mean = jnp.sign(w[:, :n]) * jnp.exp(jnp.sum(weights[..., None] * jnp.log(jnp.abs(x)), axis=1))
-    is_relative = (system.lengths <= NO_LENGTH) & jnp.all(x * jnp.sign(x[:, :1]) > 0, axis=1)
-    return w.at[:, :n].set(jnp.where(is_relative, mean, w[:, :n]))
+    has_mean = is_relative(system) & jnp.all(x * jnp.sign(x[:, :1]) > 0, axis=1)
+    return w.at[:, :n].set(jnp.where(has_mean, mean, w[:, :n]))
 
 
 class _Guesses(NamedTuple):

@@ -76,16 +76,18 @@ def _bare(system: System, x: np.ndarray, alphas: np.ndarray) -> Examined:
     return replace(no_points(system, len(x)), w=bare_point(system, x, alphas)[0])
 
 
-def _first_point(model: Model, x0: Any, alpha: Any, box: np.ndarray, keep: str) -> FirstPoint:
+def _first_point(
+    model: Model, x0: Any, alpha: Any, box: np.ndarray, keep: str, vanishing: np.ndarray | None
+) -> FirstPoint:
     """As `first_point`, but a minimiser that is not isolated gives way to one nearby that is."""
     width = box[1] - box[0]
-    system, status, point = first_point(model, x0, alpha, box, keep, lanes_for)
+    system, status, point = first_point(model, x0, alpha, box, keep, lanes_for, vanishing)
     if point is None and status == Status.DEGENERATE:
         if isinstance(model, Tied):
             return FirstPoint(system, Status.SUCCESS, take(_bare(system, x0[None], alpha[None]), 0))
         inwards = np.where(alpha < box.mean(axis=0), width, -width)
         alpha = alpha + NUDGES[-1] * np.random.default_rng(0).uniform(1, 2, len(alpha)) * inwards
-        system, _, point = first_point(model, x0, alpha, box, keep, lanes_for)
+        system, _, point = first_point(model, x0, alpha, box, keep, lanes_for, vanishing)
         if point is None:
             outcome, minimiser = first_minimiser(model, x0, alpha)
             if outcome == Status.SUCCESS:
@@ -100,7 +102,9 @@ def without_ties(system: System) -> System:
     if isinstance(model, Tied):
         return perturbed(system)
     lower, upper = np.asarray(model.lower), np.asarray(model.upper)
-    room = np.minimum(np.nan_to_num(system.size_of(np.array([lower, upper])), posinf=0), upper - lower)
+    room = np.minimum(
+        np.nan_to_num(system.size_of(np.array([lower, upper])), posinf=0), upper - lower
+    )
     inset = TIE_BREAK * random.uniform(1, 3, room.shape) * room
     offset = TIE_BREAK * random.uniform(1, 3, system.c_scale.shape) * system.c_scale
     moving = model.moving and replace(model.moving, inset=inset[:, : model.layout.u.size])
@@ -127,7 +131,9 @@ def first_points(reading: Reading, guesses: list[tuple], box: np.ndarray, keep: 
     first: System | None = None
     for u0, alpha0 in guesses:
         model, x0, alpha = reading(u0, np.asarray(alpha0, float))
-        system, outcome, point = _first_point(with_ties(model, box), x0, alpha, box, keep)
+        system, outcome, point = _first_point(
+            with_ties(model, box), x0, alpha, box, keep, reading.vanishing
+        )
         if first is None or (point is not None and not points):
             first, first_x0 = system, x0
         if point is None:
