@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 import pnlp_jax as pn
 
@@ -156,6 +157,43 @@ def weights(draws: Draws, is_quadratic: bool = False) -> Planted:
     return _convex(draws, draws.frame(), draws.powers(0, 14, N), is_quadratic)
 
 
+def _penalised(u, a):
+    e = _z(u, a) - a["z"]
+    return a["f_unit"] * (a["weight"] @ e**2 - a["force"] @ e + a["penalty"] * (a["row"] @ e) ** 2)
+
+
+def penalties(draws: Draws) -> Planted:
+    """A heavy penalty couples all variables in a box. Every other seed has linear costs."""
+    random, a, is_linear = draws.random, draws.frame(), draws.seed % 2
+    z = random.uniform(-2, 2, N)
+    side = random.choice([-1, 1], N) * (draws.some(0.4, N) | is_linear) * (np.arange(N) > 0)
+    a |= {"z": z, "weight": random.uniform(0.5, 2, N) * (1 - is_linear)}
+    a |= {"force": side * random.uniform(0.2, 2, N), "penalty": draws.powers(4, 14)}
+    a["row"] = random.uniform(0.2, 0.5, N)
+    lower, upper = (_u(z + s * (side != s) * random.uniform(0.5, 3, N), a) for s in (-1, 1))
+    problem = pn.Problem(_penalised, lower=lower, upper=upper)
+    guess, allowed = z + 2 * random.normal(size=N), np.full(N, draws.accuracy)
+    return Planted(problem, a, guess, 0.3 * (side == 0), allowed, a["penalty"])
+
+
+def _costs(u, a):
+    return a["f_unit"] * a["force"] @ _z(u, a)
+
+
+def prices(draws: Draws) -> Planted:
+    """A linear program. Two rows hold each pair of variables, whose prices are far from those of
+    the other pairs. Slack rows join them all."""
+    random, a = draws.random, draws.frame()
+    angles = np.cumsum(random.uniform([[0], [0.6]], [[6.3], [2.4]], (2, N // 2)), axis=0)
+    pairs = (np.column_stack([np.cos(pair), np.sin(pair)]) for pair in angles.T)
+    rows = np.vstack([scipy.linalg.block_diag(*pairs), random.normal(size=(3, N))])
+    y = np.repeat(draws.powers(-9, 9, N // 2), 2) * random.uniform(0.5, 2, N)
+    a |= {"z": random.uniform(-2, 2, N), "A": rows, "force": -y @ rows[:N]}
+    a["slack"] = np.append(np.zeros(N), random.uniform(0.3, 2, 3))
+    guess, allowed = 2 * random.normal(size=N), np.full(N, draws.accuracy)
+    return Planted(pn.Problem(_costs, _planes), a, guess, np.full(N, 0.3), allowed)
+
+
 def _misfit(u, a):
     def response(z):
         return a["design"] @ (z + a["bend"] * jnp.sin(z))
@@ -249,6 +287,8 @@ FAMILIES: dict[str, Callable[[Draws], Planted]] = {
     "offsets_qp": lambda draws: offsets(draws, True),
     "weights": weights,
     "weights_qp": lambda draws: weights(draws, True),
+    "penalties": penalties,
+    "prices": prices,
     "valleys": valleys,
     "valleys_qp": valleys_qp,
     "species": species,

@@ -153,7 +153,7 @@ def _run(nlp: Instance, search: LocalSearch) -> LocalSearch:
 
 @kernel
 def _probe(nlp: Instance, search: LocalSearch) -> LocalSearch:
-    return _after_probe(nlp, search, _probe_at(nlp, search.state))
+    return _after_probe(nlp, search, probe(nlp, *search.state.for_probe))
 
 
 @kernel
@@ -161,15 +161,11 @@ def _restart(nlp: Instance, search: LocalSearch) -> LocalSearch:
     return _restarted(nlp, search)
 
 
-def _probe_at(nlp: Instance, state: State) -> Escape:
-    return probe(nlp, state.outcome, state.scales, state.factor, state.metric)
-
-
 def _probe_lanes(state: State, wanted: Array, some: Callable[[Array], Instance]) -> Escape:
     """Probe the `wanted` lanes, a few at a time."""
 
     def one(lane: Array) -> Escape:
-        return _probe_at(some(lane), jax.tree.map(lambda leaf: leaf[..., lane], state))
+        return probe(some(lane), *jax.tree.map(lambda leaf: leaf[..., lane], state.for_probe))
 
     def several(escape: Escape, waiting: Array) -> tuple[Escape, Array]:
         if len(waiting) <= _PROBED_SHARE:

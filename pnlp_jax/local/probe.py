@@ -14,7 +14,7 @@ from ..linalg.matrices import largest
 from ..linalg.system import Factor
 from ..model.instance import Instance
 from . import smoothing
-from .active_set import Outcome, violation, within_bounds, without_weak
+from .active_set import Iterate, violation, within_bounds, without_weak
 from .scales import RunScales
 
 # As shares of the size of x. The second ladder is for directions that the first has found level.
@@ -39,15 +39,14 @@ class _Trial(NamedTuple):
 
 
 def probe(
-    nlp: Instance, outcome: Outcome, scales: RunScales, factor: Factor, metric: Array
+    nlp: Instance, point: Iterate, f: Array, scales: RunScales, factor: Factor, metric: Array
 ) -> Escape:
     """Step along flat directions, and minimise across them, so as to follow a curved valley.
 
     The `factor` is that of the active set, made convex by a multiple of the `metric`. There are no
     lanes here.
     """
-    point, f = without_weak(nlp, outcome.point, scales.unit), outcome.f
-    scale, size = scales.scale, scales.size
+    point, scale, size = without_weak(nlp, point, scales.unit), scales.scale, scales.size
     tolerances = Tolerances.of(f.dtype)
     start = nlp.evaluate(point.x, point.y)
     slope = jnp.where(point.side == 0, abs(smoothing.smoothed(nlp, point, start).gradient), 0.0)

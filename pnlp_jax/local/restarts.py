@@ -78,20 +78,25 @@ class SecondLook(NamedTuple):
 def next_start(
     nlp: Instance, state: State, look: SecondLook, first: Array, count: Array
 ) -> tuple[Array, Array]:
-    """The guess and the first radius of the restart that follows `count` others.
-
-    A run that fails with no row to blame has strayed, so the next keeps near to the `first` guess.
-    """
+    """The guess and the first radius of the restart that follows `count` others."""
     end = state.outcome
-    has_strayed = ~end.point.active.any(axis=0)
-    retry = jnp.where(has_strayed & (count == 0), first, _displaced(nlp, state, first, count))
-    planned = jnp.where(count == 0, look.guesses[0], look.guesses[1])
+    guess, is_gentle = select(
+        look.is_due,
+        (jnp.where(count == 0, *look.guesses), look.has_drifted),
+        _after_failure(nlp, state, first, count),
+    )
+    # Whatever the doubt, a guess that was too large may be its cause.
     milder, f = _milder(nlp, first, in_all=count > 0)
-    to_beat = jnp.where(look.is_due | (count == 0), end.f, state.scales.first_f)
-    is_milder = look.is_saturated | _may_be_saturated(end.point) & (f < to_beat)
-    guess = jnp.where(is_milder, milder, jnp.where(look.is_due, planned, retry))
-    is_gentle = jnp.where(look.is_due, look.has_drifted, has_strayed & ~is_milder)
-    return guess, jnp.where(is_gentle, _GENTLE_RADIUS, nlp.full(1.0))
+    is_milder = look.is_saturated | _may_be_saturated(end.point) & (f < end.f)
+    radius = jnp.where(is_gentle & ~is_milder, _GENTLE_RADIUS, nlp.full(1.0))
+    return jnp.where(is_milder, milder, guess), radius
+
+
+def _after_failure(nlp: Instance, state: State, first: Array, count: Array) -> tuple[Array, Array]:
+    """A run that fails with no row to blame has strayed, so the next keeps near the guess."""
+    has_strayed = ~state.outcome.point.active.any(axis=0)
+    aside = _displaced(nlp, state, first, count)
+    return jnp.where(has_strayed & (count == 0), first, aside), has_strayed
 
 
 def _may_be_saturated(end: Iterate) -> Array:

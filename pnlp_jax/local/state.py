@@ -52,6 +52,10 @@ class State(eqx.Module):
             metric=point.x * nan,
         )
 
+    @property
+    def for_probe(self) -> tuple[Iterate, Array, RunScales, Factor, Array]:
+        return self.outcome.point, self.outcome.f, self.scales, self.factor, self.metric
+
     def with_status(self, status: ArrayLike) -> "State":
         status = jnp.full_like(self.outcome.status, status)
         return replace(self, outcome=replace(self.outcome, status=status))
