@@ -29,8 +29,7 @@ from .symmetry import lengths_at_rest
 from .vanishing import WithRelativeLengths
 
 _DECADES = 32
-_LEAST_REACH = 1e-10  # of a variable's size. Less is the rounding of a zero
-_LEAST_LENGTH = 3e-7  # the same, so that its rounding stays well below `tolerances.ZERO`
+_LEAST_LENGTH = 3e-7  # of a variable's origin, whose rounding must stay below `tolerances.ZERO`
 _UNEXPLAINED = 1e3
 _TOO_SHORT = 10.0  # a length that is out by less than this factor costs only a few steps
 _SAME_CURVATURE = 3.0  # within this factor, f has no feature between two points
@@ -113,7 +112,7 @@ def _natural_lengths(site: _Site) -> tuple[Array, Array]:
     f = jnp.abs(lin.value.f) + jnp.where(at_zero, largest(gain), 0.0)
     value = Evaluation(lin.value.gradient, f, jnp.abs(lin.value.c) + site.c_drift)
     reach = _reach(lin, slope, travel, site.c_drift)
-    reach = if_short(jnp.where(reach > _LEAST_REACH * jnp.abs(x), reach, jnp.nan), jnp.abs(x))
+    reach = if_short(jnp.where(reach > 0, reach, jnp.nan), jnp.abs(x))
     extent, y = jnp.fmin(jnp.abs(x), reach), jnp.zeros_like(value.c)
     return scaling.natural_lengths(site.room, extent, y, replace(lin, value=value)), reach
 
@@ -161,7 +160,7 @@ def _sizes(site: _Site, size: Array) -> tuple[Array, Array, Array]:
     pull, c_change = abs(lin.hessian) @ size, abs(lin.jacobian) @ size
     f = largest((jnp.abs(lin.value.gradient) + pull + slope) * size)
     c = c_change + site.c_drift
-    c = jnp.where(c > 1e-6 * jnp.abs(lin.value.c), c, jnp.abs(lin.value.c))
+    c = jnp.where(c > 0, c, jnp.abs(lin.value.c))
     own = joined([site.curvature * size, c_change, size])
     imposed = joined([pull + slope, site.c_drift, site.bound_drift + 0 * size])
     may_be_short = jnp.any((own > 0) & (imposed > _TOO_SHORT * own))

@@ -18,7 +18,7 @@ from .fritz_john import System
 _UNSEEN = 1e-6  # of its length. Not far below this, a variable would count as zero
 _LEAST_RANGE = 0.02  # of a parameter. A variable that is unseen over less simply ends at zero
 _STEEP = 1e3  # times the change that its length explains
-_FLATTER = 1.5  # a second doubling changes an ordinary slope twice as much as the first
+_SHARES = (1.0, 1e-4, 1e-8)  # of a variable. From one to the next, an ordinary slope settles
 _PROBES = 16
 
 
@@ -31,7 +31,7 @@ def is_relative(system: System) -> np.ndarray:
 
 
 def find_vanishing(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """Which variables are negligible at some of these points, yet matter if doubled there.
+    """Which variables are negligible at some of these points, yet matter if they shrink further.
 
     With several parameters only the rows count: a mesh over the many decades of a species, which
     changes nothing but its own slope, would be vast.
@@ -45,14 +45,14 @@ def find_vanishing(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarr
     for start in range(0, len(variables), _PROBES):
         k = np.resize(variables[start : start + _PROBES], _PROBES)
         least = np.argmin(np.where(unseen[:, k], shares[:, k], np.inf), axis=0)
-        in_rows, has_pole = jax.device_get(_doubled(system, x[least], alpha[least], k))
+        in_rows, has_pole = jax.device_get(_shrunk(system, x[least], alpha[least], k))
         found[k] = in_rows > np.maximum(_STEEP * shares[least, k], tolerances.RANK)
         found[k] |= has_pole & (system.sizes.d == 1)
     return found
 
 
 @kernel
-def _doubled(system: System, x: Any, alpha: Any, variable: Any) -> tuple[Array, Array]:
+def _shrunk(system: System, x: Any, alpha: Any, variable: Any) -> tuple[Array, Array]:
     """The largest scaled change of a row, and whether the slope of f has a pole."""
 
     def probe(given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -63,9 +63,9 @@ def _doubled(system: System, x: Any, alpha: Any, variable: Any) -> tuple[Array, 
             gradient, _, c = system.model.lagrangian_gradient(x.at[k].mul(factor), y, alpha)
             return gradient[k], c / system.c_scale
 
-        slopes, c = jax.lax.map(at, jnp.array([1.0, 2.0, 4.0]))
+        slopes, c = jax.lax.map(at, jnp.array(_SHARES))
         first, second = jnp.abs(jnp.diff(slopes))
-        has_pole = (first > tolerances.RANK * jnp.abs(slopes[0])) & (second < _FLATTER * first)
+        has_pole = (first > tolerances.RANK * jnp.abs(slopes[0])) & (second > first / 2)
         return jnp.nanmax(jnp.abs(c[1] - c[0]), initial=0.0), has_pole
 
     return jax.lax.map(probe, (x, alpha, variable))

@@ -82,7 +82,7 @@ def next_start(
     end = state.outcome
     guess, is_gentle = select(
         look.is_due,
-        (jnp.where(count == 0, *look.guesses), look.has_drifted),
+        (jnp.where(count == 0, look.guesses[0], look.guesses[1]), look.has_drifted),
         _after_failure(nlp, state, first, count),
     )
     # Whatever the doubt, a guess that was too large may be its cause.

@@ -343,3 +343,18 @@ def test_a_runaway_does_not_excuse_a_response_that_the_follower_could_better():
     solution = pn.solve_bilevel(game, 0.5, 0.5)
     assert solution.success
     np.testing.assert_allclose([solution.x, solution.f], [1, -0.3], atol=1e-6)
+
+
+def test_a_trace_share_of_the_follower_is_right_in_its_own_digits():
+    """A seller sets a price, and buyers choose by a logit among three goods."""
+    costs = np.array([0, -2.0, 40.0])
+    game = pn.Bilevel(
+        lambda x, y: -x * y[0],
+        lambda x, y: y @ (costs + jnp.log(y)) + x * y[0],
+        g=lambda x, y: -y,
+        h=lambda x, y: y.sum() - 1,
+    )
+    solution = pn.solve_bilevel(game, 1.0, np.ones(3) / 3, starts=4)
+    assert solution.success
+    np.testing.assert_allclose(solution.x * (1 - solution.y[0]), 1, rtol=1e-6)
+    np.testing.assert_allclose(solution.y, jax.nn.softmax(-costs - np.eye(3)[0] * solution.x), 1e-8)

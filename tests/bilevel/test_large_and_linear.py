@@ -103,3 +103,18 @@ def test_a_large_follower_under_jit_vmap_and_grad(as_if_large):
     a, slope = np.array([1.0, 3.0]), 1 / (1 + np.mean(shares**2))
     x, slopes = staged(jax.vmap(jax.value_and_grad(leader)))(a)
     np.testing.assert_allclose([x, slopes], [slope * a, [slope, slope]])
+
+
+def test_a_linear_program_far_from_zero():
+    """Bard's example, with both variables moved by 1e8."""
+
+    def rows(x, y):
+        x, y = x - 1e8, y - 1e8
+        return jnp.array([3 - x - y, y - 2 * x, 2 * x + y - 12, 3 * x - 2 * y - 4, -y])
+
+    game = pn.Bilevel(
+        lambda x, y: (x - 1e8) - 4 * (y - 1e8), lambda x, y: y - 1e8, lambda x, y: 1e8 - x, g=rows
+    )
+    solution = pn.solve_bilevel(game, 1e8 + 1.5, 1e8 + 2)
+    assert solution.is_global
+    np.testing.assert_allclose([solution.x - 1e8, solution.y - 1e8], 4, atol=1e-6)

@@ -1,0 +1,97 @@
+"""Starts whose own derivatives suggest wrong scales, and variables that vanish."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from numpy.testing import assert_allclose
+
+import pnlp_jax as pn
+
+
+def test_a_slope_that_is_only_rounding_gives_no_length():
+    problem = pn.Problem(
+        lambda u, t: -jnp.cos(t) * u[0] - jnp.sin(t) * u[1], g=lambda u, t: u @ u - 1
+    )
+    curve = pn.trace(problem, [0.3, 0.5], np.pi / 2, (0, 3), keep="minima")
+    assert curve.success
+    assert_allclose(curve.at(0.5).u, [[np.cos(0.5), np.sin(0.5)]])
+
+
+def test_a_quadratic_variable_far_from_zero_does_not_drown_the_folds_of_another():
+    def f(u, t):
+        v = u - 1e6
+        return v[0] ** 4 / 4 - v[0] ** 2 / 2 + t * v[0] + (v[1] - v[0]) ** 2 + 1e12
+
+    curve = pn.trace(pn.Problem(f), [1e6 + 1, 1e6 + 1], 0.0, (-1, 1))
+    assert_allclose(curve.singular.alpha, np.array([-2, 2]) / 27**0.5, atol=1e-7)
+
+
+def test_bounds_that_nearly_meet_only_at_the_start():
+    problem = pn.Problem(
+        lambda u, t: (u[0] - 0.5) ** 2 + (u[1] - u[0]) ** 2,
+        lower=0.0,
+        upper=lambda t: jnp.array([t, 2.0]),
+    )
+    curve = pn.trace(problem, [0.0, 0.0], 1e-11, (0, 2), keep="minima")
+    assert curve.success
+    assert_allclose(curve.singular.alpha, [0, 0.5], atol=1e-9)
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+def test_a_start_at_zero_takes_its_unit_from_what_the_parameter_does(by_row):
+    """Both have t = sin(v) + v / 10, in nanometres."""
+
+    def f(u, t):
+        v = 1e9 * u
+        return 1 - jnp.cos(v) + v**2 / 20 - t * v
+
+    in_row = pn.Problem(lambda u, t: 1e9 * u, h=lambda u, t: jnp.sin(1e9 * u) + 1e8 * u - t)
+    curve = pn.trace(in_row if by_row else pn.Problem(f), 0.0, 0.0, (-2, 2))
+    assert curve.success
+    assert_allclose(np.cos(1e9 * curve.singular.u), np.full(8, -0.1), atol=1e-7)
+
+
+def energies(t):
+    return jnp.array([0, t, 0.6 * t + 1])
+
+
+@pytest.mark.parametrize("limits", [{"lower": 0.0}, {"g": lambda n, t: -n}], ids=["bounds", "rows"])
+@pytest.mark.parametrize("start", [0.0, 28.0])
+def test_trace_species_are_right_in_their_own_digits(limits, start):
+    mixture = pn.Problem(
+        lambda n, t: n @ (energies(t) + jnp.log(n)), h=lambda n, t: n.sum() - 1, **limits
+    )
+    curve = pn.trace(mixture, np.ones(3) / 3, start, (0, 45), keep="minima")
+    assert curve.success
+    assert len(curve.singular) == 0
+    assert np.all(curve.points.kind == pn.Kind.MINIMUM)
+    for t in (21.0, 44.0):
+        assert_allclose(curve.at(t).u[0], scipy.special.softmax(-energies(t)), rtol=1e-9)
+
+
+def test_a_variable_that_rests_at_zero_is_no_trace():
+    """Its slope changes in steps of one rounding."""
+    problem = pn.Problem(lambda u, t: (u[0] + u[1] - t) ** 2 + (u[1] - t) ** 2)
+    curve = pn.trace(problem, [0.3, 0.5], 0.3, (0, 2))
+    assert curve.success
+    assert len(curve.points) < 100
+    assert_allclose(curve.points.u[:, 0], 0, atol=1e-14)
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e8])
+def test_an_atlas_keeps_its_regions_between_bounds_far_from_zero(offset):
+    """The cheaper of two generators takes the whole load, up to its limit of 2."""
+    problem = pn.Problem(
+        lambda u, a: (u[0] - offset - 2) ** 2 + (u[1] - offset) ** 2,
+        g=lambda u, a: u[1] - offset - a[1],
+        h=lambda u, a: u.sum() - 2 * offset - a[0],
+        lower=offset,
+        upper=[offset + 2, np.inf],
+    )
+    atlas = pn.atlas(problem, np.full(2, offset + 0.3), [1.0, 3.0], ([0.1, 2.0], [4, 5]))
+    assert atlas.success
+    assert_allclose(sorted(region.volume for region in atlas.regions), [5.7, 6.0], rtol=1e-6)
+    load = np.linspace(0.105, 3.995, 40)
+    shares = np.column_stack([np.minimum(load, 2), np.maximum(load - 2, 0)])
+    assert_allclose(atlas(np.column_stack([load, 0 * load + 3.3])).u - offset, shares, atol=1e-6)
