@@ -85,9 +85,11 @@ def next_start(
         (jnp.where(count == 0, look.guesses[0], look.guesses[1]), look.has_drifted),
         _after_failure(nlp, state, first, count),
     )
-    # Whatever the doubt, a guess that was too large may be its cause.
+    # Whatever the doubt, a guess that was too large may be its cause. After two failures a milder
+    # one need only be lower than the last start, and else lower than the end.
     milder, f = _milder(nlp, first, in_all=count > 0)
-    is_milder = look.is_saturated | _may_be_saturated(end.point) & (f < end.f)
+    to_beat = jnp.where(look.is_due | (count == 0), end.f, state.scales.first_f)
+    is_milder = look.is_saturated | _may_be_saturated(end.point) & (f < to_beat)
     radius = jnp.where(is_gentle & ~is_milder, _GENTLE_RADIUS, nlp.full(1.0))
     return jnp.where(is_milder, milder, guess), radius
 
