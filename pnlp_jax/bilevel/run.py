@@ -16,11 +16,12 @@ from .degeneracy import Tree
 from .dive import Dive, Minimum, next_turn
 from .penalty import FREE, HOLD_G, HOLD_MU, RELAXED, Penalty, Terms
 from .problem import Lifted
-from .scales import DIVERGENCE, FEASIBLE, scale_at, violation_at
+from .scales import FEASIBLE, scale_at, violation_at
 from .step import Step, radius_after, scaled_model, try_step
 from .trials import Quadratic
 
 MAX_STEPS = 300
+_DIVERGENCE = 1e8  # times the size at the start
 _RUNNING = -1
 _MAX_WEIGHT = 1e6
 _TIE = 1e-7  # scaled rows this close count as equal
@@ -284,7 +285,7 @@ def _move(state: _State, step: Step) -> _State:
 
 def _diverged(state: _State, origin: Array) -> Array:
     # A start next to zero may have a tiny scale, which is soon outgrown.
-    return jnp.abs(state.run.w - origin) > DIVERGENCE * jnp.maximum(state.scale.x, 1.0)
+    return jnp.abs(state.run.w - origin) > _DIVERGENCE * jnp.maximum(state.scale.x, 1.0)
 
 
 def _escaped(state: _State, origin: Array) -> Array:

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.trees import replace
 from ..core.scaling import Scale, measure_scale, natural_lengths
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import largest
@@ -12,15 +11,12 @@ from .penalty import Terms
 from .problem import Lifted
 
 FEASIBLE = 1e-8  # the largest relative violation of a solution
-DIVERGENCE = 1e8  # times the size at the start
 _OVERLONG = 100.0  # times its unit, from which a multiplier's length is a mistake
 
 
 def scale_at(model: Lifted, w: Array, lin: Linearisation) -> Scale:
     extent = jnp.abs(w - model.origin)
-    scale = measure_scale(extent, jnp.zeros_like(lin.value.c), lin, _lengths(model, extent, lin))
-    # A row with a vanishing gradient is sized by its value.
-    return replace(scale, c=jnp.maximum(scale.c, jnp.abs(lin.value.c) / 30))
+    return measure_scale(extent, jnp.zeros_like(lin.value.c), lin, _lengths(model, extent, lin))
 
 
 def violation_at(model: Lifted, terms: Terms, w: Array, lin: Linearisation, first: Scale) -> Array:
@@ -41,10 +37,6 @@ def _lengths(model: Lifted, w: Array, lin: Linearisation) -> Array:
     That ratio can be so small that it would pass for rounding, and any multiplier for zero.
     """
     lengths = natural_lengths(model.upper - model.lower, w, jnp.zeros_like(lin.value.c), lin)
-    # At a stationary point of a linear F, rounding suggests a length that dwarfs its variable.
-    lengths = jnp.where(
-        (w != 0) & (lengths > DIVERGENCE * jnp.maximum(w, 1.0)), jnp.maximum(w, 1.0), lengths
-    )
     x, y, multipliers = model.split(jnp.maximum(jnp.abs(w), lengths))
     slopes, gradient = jnp.abs(lin.jacobian[-y.size :]), jnp.abs(lin.value.c[-y.size :])
     terms = gradient + slopes @ jnp.concatenate([x, y, jnp.abs(model.split(w).multipliers)])

@@ -2,7 +2,7 @@
 
 Three methods, from the cheapest to the most robust. `certificate` decides success for all.
 
-- `corrector`: Newton's method from a good guess, on a working set that it may change.
+- `corrector`: Newton's method from a good guess, with one factor for several `chord` steps.
 - `central_path`: Mehrotra's method, which finds a working set for the corrector.
 - `minimise`: the full solver, an interior-point method (`barrier`) and then `polish`.
 

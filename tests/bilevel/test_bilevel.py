@@ -358,3 +358,13 @@ def test_a_trace_share_of_the_follower_is_right_in_its_own_digits():
     assert solution.success
     np.testing.assert_allclose(solution.x * (1 - solution.y[0]), 1, rtol=1e-6)
     np.testing.assert_allclose(solution.y, jax.nn.softmax(-costs - np.eye(3)[0] * solution.x), 1e-8)
+
+
+def test_the_multipliers_of_a_follower_with_a_tiny_objective_are_not_taken_for_zero():
+    game = pn.Bilevel(
+        lambda x, y: (x - 3) ** 2 + (y - 2) ** 2,
+        lambda x, y: 1e-7 * (y - x + 2) ** 2,
+        g=lambda x, y: jnp.array([-y, y - 5]),
+    )
+    solution = pn.solve_bilevel(game, 0.0, 0.0)
+    np.testing.assert_allclose([solution.x, solution.y], [3.5, 1.5], rtol=1e-9)
