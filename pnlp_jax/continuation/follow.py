@@ -93,11 +93,9 @@ def _accept(
     onward = jnp.minimum(onward, jnp.maximum(jnp.minimum(to_rank_loss, shape.to_turn), resolution))
     longest = controls.max_step * jnp.linalg.norm(shape.tangent) / size_of_move(shape.tangent)
 
-    far = (
-        jnp.abs(system.from_origin(new.w[: system.sizes.n]))
-        > tolerances.DIVERGENCE * system.lengths
-    )
-    far &= system.lengths > tolerances.NO_LENGTH
+    far = jnp.abs(
+        system.from_origin(new.w[: system.sizes.n])
+    ) > tolerances.DIVERGENCE * jnp.maximum(system.lengths, 1.0)
     met = events.grazed(signs * branch.values, signs * new.values, signs * new.slopes, trial.noise)
     met = jnp.where(trial.label >= 0, trial.label, met)
     end = jnp.where(met >= 0, End.EVENT, jnp.where(far.any(), End.INFINITY, End.RUNNING))

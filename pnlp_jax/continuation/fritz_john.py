@@ -79,6 +79,14 @@ class System(Record):
     origin: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     # The gradient of an objective that stands in where there is none: see `roots`.
     stand_in: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    # Which variables are measured only against themselves: see `vanishing`.
+    vanishing: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+
+    @property
+    def least_sizes(self) -> Any:
+        if self.vanishing is None:
+            return self.lengths
+        return _module_of(self.lengths).where(self.vanishing, tolerances.NO_LENGTH, self.lengths)
 
     @property
     def sizes(self) -> Sizes:
@@ -124,7 +132,7 @@ class System(Record):
 
     def size_of(self, x: Any) -> Any:
         """Large variables are measured relative to themselves."""
-        return _module_of(x, self.lengths).maximum(abs(self.from_origin(x)), self.lengths)
+        return _module_of(x, self.lengths).maximum(abs(self.from_origin(x)), self.least_sizes)
 
     def metric(self, w: Any) -> Any:
         """The unit of each entry of w."""
@@ -348,7 +356,7 @@ def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
     """The size of the terms in each watched function, to which its noise is proportional."""
     x, y, _, _, alpha = system.unscaled(local.w)
     extent, drift = system.from_origin(x), _drift(system, local)
-    unit = measure_residual_scale(x, extent, y, local.lin, system.lengths, drift, jnp.inf)
+    unit = measure_residual_scale(x, extent, y, local.lin, system.least_sizes, drift, jnp.inf)
     offset = 1 + jnp.abs(alpha) / system.alpha_scale
     by_alpha = abs(local.c_rows) @ jnp.pad(offset, (local.errors.size, 0))
     gaps = (unit.c + unit.c_rounding / tolerances.WATCH_NOISE) / system.c_scale + by_alpha
@@ -372,10 +380,10 @@ def kkt_parts(system: System, sheet: Sheet, local: Local) -> tuple[Linearisation
     x, y, _, lam0, _ = system.unscaled(local.w)
     drift, sign = _drift(system, local), jnp.where(lam0 < 0, -1, 1)
     x = system.from_origin(x)
-    # Measured against itself, a trace species would seem to have no curvature.
-    curved = jnp.sqrt(jnp.abs(lam0 * system.f_scale / diagonal(local.lin.hessian)))
-    is_trace = (system.lengths <= tolerances.NO_LENGTH) & (curved < jnp.inf)
-    lengths = jnp.where(is_trace, curved, system.lengths)
+    lengths = system.least_sizes
+    if system.vanishing is not None:  # beside its own size, a trace would seem to have no curvature
+        curved = jnp.sqrt(jnp.abs(lam0 * system.f_scale / diagonal(local.lin.hessian)))
+        lengths = jnp.where(system.vanishing & (curved < jnp.inf), curved, lengths)
     scale = measure_scale(x, y, local.lin, lengths, drift, typical=system.model.is_sparse)
     lin = replace(local.lin, hessian=entrywise(lambda entry: sign * entry, local.lin.hessian))
     return lin, scale, Weights.of_active_set(sheet.active, sheet.side != 0, x.dtype)
@@ -394,6 +402,6 @@ def relative_error(system: System, sheet: Sheet, local: Local) -> Array:
     terms = abs(local.matrix) @ position(system, sheet, local.w)
     # A kink that does not act has only multipliers that are zero, up to the rounding of the others.
     floor = tolerances.BRACKET if system.model.layout.hidden else tolerances.ZERO
-    terms = terms.at[:n].add(floor * largest(terms[:n]) * (system.lengths > tolerances.NO_LENGTH))
+    terms = terms.at[:n].add(floor * largest(terms[:n]))
     error = largest(local.errors / jnp.maximum(terms, jnp.finfo(terms.dtype).tiny))
     return jnp.where(jnp.isfinite(jnp.sum(local.errors) + local.lin.value.f), error, jnp.inf)

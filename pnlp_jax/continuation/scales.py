@@ -26,7 +26,6 @@ from .offsets import Combination, feature_lengths, if_short, with_followers
 from .roots import lacks_objective, stand_in
 from .start import first_minimiser
 from .symmetry import lengths_at_rest
-from .vanishing import WithRelativeLengths
 
 _DECADES = 32
 _LEAST_LENGTH = 3e-7  # of a variable's origin, whose rounding must stay below `tolerances.ZERO`
@@ -220,12 +219,10 @@ def _system(model: Model, scales: _Scales, width: Any, origin: Any) -> System:
 
 
 def scaled_relatively(system: System, x: Any, alpha: Any, vanishing: np.ndarray) -> System:
-    """With no lengths for the `vanishing` variables, whose curvature would swell the scale of f."""
+    """With these `vanishing` variables, whose curvature would else swell the scale of f."""
     origin = None if system.origin is None else np.where(vanishing, 0.0, system.origin)
-    lengths = np.where(vanishing, tolerances.NO_LENGTH, system.lengths)
-    system = replace(system, lengths=lengths, origin=origin)
-    system = replace(system, f_scale=jax.device_get(_f_scale(system, x, alpha)))
-    return WithRelativeLengths(**vars(system))
+    system = replace(system, vanishing=vanishing, origin=origin)
+    return replace(system, f_scale=jax.device_get(_f_scale(system, x, alpha)))
 
 
 @kernel

@@ -37,7 +37,7 @@ LEAST_STEP = 1e-10
 BLIND_STEP = 1e-3
 # The same from a plain fold, which is located sharply: a second fold within it would go unseen.
 FOLD_STEP = 2e-5
-# A variable that has grown by this factor is on its way to infinity.
+# A variable that has grown by this factor, and beyond this number, is on its way to infinity.
 DIVERGENCE = 1e8
 # The length of a variable that is measured only against itself. Its square is still a number.
 NO_LENGTH = 1e-150

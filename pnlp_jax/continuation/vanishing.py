@@ -15,7 +15,7 @@ from ..backend.kernel import kernel
 from . import tolerances
 from .fritz_john import System
 
-_UNSEEN = 1e-6  # of its length. Not far below this, a variable would count as zero
+_UNSEEN = 1e-7  # of its length. Not far below this, a variable would count as zero
 _LEAST_RANGE = 0.02  # of a parameter. A variable that is unseen over less simply ends at zero
 _STEEP = 1e3  # times the change that its length explains
 _SHARES = (1.0, 1e-4, 1e-8)  # of a variable. From one to the next, an ordinary slope settles
@@ -23,11 +23,11 @@ _PROBES = 16
 
 
 class WithRelativeLengths(System):
-    """Some lengths are `NO_LENGTH`. The type spares all other lookups the code for them."""
+    """As older files have it: the `lengths` of vanishing variables are `NO_LENGTH`."""
 
 
 def is_relative(system: System) -> np.ndarray:
-    return system.lengths <= tolerances.NO_LENGTH
+    return system.least_sizes <= tolerances.NO_LENGTH
 
 
 def find_vanishing(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:

@@ -108,6 +108,6 @@ def _held(system: System, layout: Layout, ends: Examined, x: Any, c: Any) -> np.
     rows = (np.abs(c) <= tolerances.ZERO * system.c_scale[1:]) & ~layout.is_equality
     rows[:, g] = theirs[:, len(hard) - len(g) : len(hard)]
     lower, upper = (side[:, :n] for side in np.hsplit(theirs[:, ends.sheet.active.shape[1] :], 2))
-    is_zero = (x <= tolerances.ZERO * system.lengths) & (system.model.lower == 0)
+    is_zero = (x <= tolerances.ZERO * system.least_sizes) & (system.model.lower == 0)
     ball = theirs[:, len(hard), None]
     return np.hstack([ball, rows, lower, is_zero[:, n:], upper, np.zeros_like(is_zero[:, n:])])

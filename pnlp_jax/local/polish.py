@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from ..backend.control import in_lanes
 from ..backend.trees import replace, select
 from ..core import kkt
+from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest, times
 from ..model.instance import Instance
@@ -26,6 +27,7 @@ from .scales import RunScales
 
 _STEP_DAMPING, _MULTIPLIER_DAMPING = 1e-2, 1e-4  # over the residual
 _MOST_DAMPING = 1e-2  # over the curvature along a step, which in a long valley is far less
+_TURNING = 10  # times the largest force of the damping: what it may add to a multiplier
 _PROBE_SHIFT = 1e-5  # of the factor for `probe`, which keeps its steps along flat directions short
 
 
@@ -121,8 +123,7 @@ def step(
         nlp, point, lin.value.c + times(lin.jacobian, dx), unit
     )
     end = _end_of_step(nlp, point, lin, scales, dx, dy, is_attainable & (residual <= tol))
-    # Beside a stiff term even a decisive multiplier looks weak, so only its sign can release it.
-    kept = active_set.without_weak(nlp, end, None)
+    kept = _released(nlp, end, scales.scale, newton.shift * newton.metric * dx)
 
     to_poles = scales.poles.distances(nlp, point.x)
     steps = state.steps.with_step(nlp, point, lin, unit, dx, to_poles, tol, is_last_try)
@@ -162,6 +163,18 @@ def _end_of_step(
     is_solved &= certificate.error_in_x(dx, unit) <= tolerances.last_step
     keeps_multipliers = is_solved & active_set.has_wrong_signs(nlp, end, unit)
     return select(keeps_multipliers, replace(point, x=end.x), end)
+
+
+def _released(nlp: Instance, end: Iterate, scale: Scale, damping_force: Array) -> Iterate:
+    """Beside a stiff term even a decisive multiplier looks weak, so only its sign releases a
+    constraint, and only if the damping cannot have turned that."""
+    kept, most = (
+        active_set.without_weak(nlp, end, None),
+        _TURNING * largest(damping_force * scale.x),
+    )
+    rows = end.active & (end.y < 0) & (-end.y * scale.c < most)
+    bounds = (end.side * end.z < 0) & (jnp.abs(end.z) * scale.x < most)
+    return replace(kept, active=kept.active | rows, side=jnp.where(bounds, end.side, kept.side))
 
 
 def _next_damping(

@@ -70,6 +70,29 @@ def test_trace_species_are_right_in_their_own_digits(limits, start):
         assert_allclose(curve.at(t).u[0], scipy.special.softmax(-energies(t)), rtol=1e-9)
 
 
+def test_the_folds_of_a_mixture_stay_sharp_when_its_ends_are_traces():
+    problem = pn.Problem(
+        lambda n, t: n @ jnp.log(n) + 6 * n[0] * n[1] + t * n[0],
+        h=lambda n, t: n.sum() - 1,
+        lower=0.0,
+    )
+    curve, spinodal = pn.trace(problem, [0.9, 0.1], 0.0, (-20, 20)), (1 - (2 / 3) ** 0.5) / 2
+    assert curve.success
+    assert_allclose(np.min(curve.singular.u, axis=1), [spinodal] * 2, rtol=1e-12)
+
+
+def test_a_variable_that_starts_tiny_is_not_on_its_way_to_infinity():
+    """Water that is titrated from the alkaline side: the product of its ions is 1e-14."""
+    water = pn.Problem(
+        lambda c, t: 0.0,
+        h=lambda c, t: jnp.array([c[0] - c[1] + t, 1e14 * c[0] * c[1] - 1]),
+        lower=0.0,
+    )
+    curve = pn.trace(water, [1e-12, 1e-2], 1e-2, (-0.1, 0.1), keep="minima")
+    assert curve.success
+    assert_allclose(curve.at(-0.05).u, [[0.05, 2e-13]], rtol=1e-9)
+
+
 def test_a_variable_that_rests_at_zero_is_no_trace():
     """Its slope changes in steps of one rounding."""
     problem = pn.Problem(lambda u, t: (u[0] + u[1] - t) ** 2 + (u[1] - t) ** 2)

@@ -66,7 +66,7 @@ def _extend(finished: Finished, exact: System, points: Examined, nodes: np.ndarr
     """Faces that only the breaking of ties keeps apart have one centre."""
     x, *_, alpha = exact.split(points.w)
     scaled = np.hstack(
-        [np.arcsinh(exact.from_origin(x) / exact.lengths), alpha / exact.alpha_scale]
+        [np.arcsinh(exact.from_origin(x) / exact.least_sizes), alpha / exact.alpha_scale]
     )
     group = row_groups(np.rint(scaled / tolerances.ZERO).astype(np.int64))
     finished.points = concatenate([finished.points, points])

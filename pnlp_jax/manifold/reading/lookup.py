@@ -212,7 +212,7 @@ def _guesses(system: System, index: Index, alphas: Array) -> _Guesses:
         simplices, depths = locate(index, alpha)
         weights = index.weights(simplices, alpha)
         w = index.guess(simplices, weights)
-        if isinstance(system, WithRelativeLengths):
+        if system.vanishing is not None or isinstance(system, WithRelativeLengths):
             w = _with_geometric_means(system, index, simplices, weights, w)
         points = jax.vmap(lambda *v: _as_iterate(system, index, *v))(simplices, w)
         insist = (depths >= INSIDE) | index.turning[index.corners[simplices]].any(axis=-1)

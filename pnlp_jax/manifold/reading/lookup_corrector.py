@@ -30,7 +30,7 @@ def correct_lookups(
     """
     model, tol = system.model, Tolerances.of(alphas.dtype).residual
     guesses = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, jnp.zeros_like(v)), guesses)
-    size = jnp.maximum(jnp.abs(guesses.x), system.lengths)
+    size = jnp.maximum(jnp.abs(guesses.x), system.least_sizes)
 
     def is_found(outcome: Outcome) -> Array:
         is_near = largest((outcome.point.x - guesses.x) / size, axis=1) <= reach
@@ -44,7 +44,7 @@ def correct_lookups(
         return jnp.abs(outcome.f - f) <= _SAME_F * jnp.abs(f) + tol
 
     rows, limits = Rows.of(model, alphas), Limits(tol, _MAX_STEPS, 0, _FIRST_RADIUS)
-    outcome = correct_chunk(rows, guesses, system.lengths, wanted, limits, needs_more)
+    outcome = correct_chunk(rows, guesses, system.least_sizes, wanted, limits, needs_more)
     # In a flat valley the solver may stop anywhere, so there f must tell whether it stayed.
     found = is_found(outcome)
     has_slid = ~found & (outcome.status == Status.SUCCESS) & (outcome.kind == Kind.SINGULAR)
