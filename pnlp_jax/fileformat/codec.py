@@ -45,6 +45,8 @@ class Detached:
             "imported; give it others through pn.save and pn.load."
         )
 
+    degrees = __call__
+
 
 def _descendants(base: type) -> Iterator[type]:
     child: type

@@ -15,7 +15,7 @@ from ..backend.trees import replace, select
 from ..core import kkt
 from ..core.scaling import Scale
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import inner, largest, times
+from ..linalg.matrices import inner, largest, times, transpose_times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import active_set, certificate, smoothing
@@ -27,6 +27,7 @@ from .scales import RunScales
 
 _STEP_DAMPING, _MULTIPLIER_DAMPING = 1e-2, 1e-4  # over the residual
 _MOST_DAMPING = 1e-2  # over the curvature along a step, which in a long valley is far less
+_CANCELLED = 0.1  # the share of their forces that changes of redundant multipliers leave
 _TURNING = 10  # times the largest force of the damping: what it may add to a multiplier
 _PROBE_SHIFT = 1e-5  # of the factor for `probe`, which keeps its steps along flat directions short
 
@@ -131,8 +132,11 @@ def step(
     edge = slide(nlp, state.edges, point, lin, unit, state.steps.last, steps, newton.shift * weight)
     most_shift, is_damped, is_unsolved = _next_damping(state, newton, steps, weight)
     is_right_set = is_attainable | is_last_try | steps.has_crept
-    is_right_set &= jnp.all(kept.y == end.y, axis=0) & jnp.all(kept.z == end.z, axis=0)
-    steps = replace(steps, is_rounding=steps.is_rounding & (residual <= tol))
+    is_right_set &= jnp.all((kept.y == end.y) & (kept.active == end.active), axis=0)
+    is_right_set &= jnp.all((kept.z == end.z) & (kept.side == end.side), axis=0)
+    # A step may fail to shrink only because the one before aimed elsewhere, or fell short.
+    is_settled = (residual <= tol) & (state.steps.length < jnp.inf)
+    steps = replace(steps, is_rounding=steps.is_rounding & is_settled)
     steps = steps.unless(is_damped | edge.is_taken, ~is_right_set | is_unsolved | edge.is_open)
 
     moved = active_set.pinned(nlp, replace(kept, x=point.x + edge.multiple * dx), unit)
@@ -161,7 +165,14 @@ def _end_of_step(
     end = active_set.after_step(point, lin, dx, jnp.where(is_level, -point.y, dy))
     # Where multipliers are not unique, the rounding of the rows could carry them to wrong signs.
     is_solved &= certificate.error_in_x(dx, unit) <= tolerances.last_step
-    keeps_multipliers = is_solved & active_set.has_wrong_signs(nlp, end, unit)
+    weights = (point.side == 0) / unit.z
+    net, terms = (
+        largest(weights * transpose_times(rows, change))
+        for rows, change in ((lin.jacobian, dy), (abs(lin.jacobian), abs(dy)))
+    )
+    keeps_multipliers = (
+        is_solved & (net <= _CANCELLED * terms) & active_set.has_wrong_signs(nlp, end, unit)
+    )
     return select(keeps_multipliers, replace(point, x=end.x), end)
 
 

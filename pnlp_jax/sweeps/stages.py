@@ -160,10 +160,8 @@ def solve_in_full(chunk: Chunk, state: ChunkState, lanes: int) -> ChunkState:
         guess = chunk.guess_at(nlp, row)
         if chunk.neighbours is not None:
             from_neighbour = progress.stage == Stage.FULL_FROM_NEIGHBOUR
-            x = guess.x if isinstance(guess, Iterate) else guess
-            guess = jnp.where(
-                from_neighbour, state.results.read(progress.parent).outcome.point.x, x
-            )
+            theirs = state.results.read(progress.parent).outcome.point.x
+            guess = select(from_neighbour, theirs, guess)
             # Two starts that both end infeasible are evidence enough, and need no restart.
             was_infeasible = state.results.read(row).outcome.status == Status.INFEASIBLE
             has_another = from_neighbour | was_infeasible & (progress.parent != row)
