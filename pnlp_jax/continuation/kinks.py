@@ -5,7 +5,7 @@ The terms of f are lifted at once. The others are lifted in a second run, if the
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,42 +29,14 @@ from ..model.kinks.models import (
 )
 from ..model.kinks.walk import Walk
 from ..model.model import Model
-from ..model.origin import remember
 from ..model.problem import Problem
 from ..sweeps.pricing import bounds_for, measured
 from . import tolerances
 from .fritz_john import System
-from .start import require_concrete
-from .vanishing import find_vanishing, is_relative
+from .reading import Reading, with_vanishing
 
 T = TypeVar("T")
-_MOST_REPEATS = 3  # each may get further, and find more variables that vanish
 _LEAST_FORCE = 1e-3  # on a part that is zero, as a share of what the price alone exerts
-
-
-class Reading(NamedTuple):
-    """A way from a guess to a model."""
-
-    caller: str
-    problem: Problem
-    priced: Model | None = None
-    vanishing: np.ndarray | None = None  # the variables that an earlier run has lost sight of
-
-    @property
-    def is_first(self) -> bool:
-        return self.priced is None and self.vanishing is None
-
-    def __call__(self, u0: PyTree, alpha0: Any) -> tuple[Model, Array, Array]:
-        model, x0, alpha = prepare(self.problem, u0, alpha0, dtype=np.dtype(float))
-        require_concrete(self.caller, model)
-        lifted = self.priced or with_kinks(model, False, is_term_of_f)
-        if lifted.layout.hidden:
-            model, x0 = lifted, jax.device_get(_with_true_kinks(lifted, x0, alpha))
-        remember(model, self.problem)
-        return model, x0, alpha
-
-
-_with_true_kinks = kernel(Model.with_true_kinks)
 
 
 def across_kinks(
@@ -75,7 +47,7 @@ def across_kinks(
     nodes: Callable[[T], tuple[System, np.ndarray]],
 ) -> T:
     """The result of `run`, which has a status. `nodes` gives its system and its points."""
-    first: Any = _with_vanishing(reading, run, nodes)
+    first: Any = with_vanishing(reading, run, nodes)
     plain, x0, alpha = prepare(reading.problem, u0, alpha0, dtype=np.dtype(float))
     known = with_kinks(plain, False, is_term_of_f)
     others = known.program.lifting.others if known.layout.kinks else []
@@ -88,27 +60,13 @@ def across_kinks(
         priced = _priced(with_polyhedral_lifted(plain), x0, alpha)
     except MemoryError:
         return first
-    second: Any = _with_vanishing(reading._replace(priced=jax.device_get(priced)), run, nodes)
+    second: Any = with_vanishing(reading._replace(priced=jax.device_get(priced)), run, nodes)
     system, w = nodes(second)
     is_wrong, is_cut_short = _effects_of_prices(system, w)
     if is_cut_short and second.status == Status.SUCCESS:
         second = replace(second, status=Status.DEGENERATE)
     is_better = second.status == Status.SUCCESS or (first.status != Status.SUCCESS and len(w))
     return second if is_better and not is_wrong else first
-
-
-def _with_vanishing(
-    reading: Reading, run: Callable[[Reading], T], nodes: Callable[[T], tuple[System, np.ndarray]]
-) -> T:
-    result: Any = run(reading)
-    for _ in range(_MOST_REPEATS):
-        system, w = nodes(result)
-        x, *_, alpha = system.split(w)
-        found = find_vanishing(system, x, alpha)
-        if result.status == Status.INTERRUPTED or not found.any():
-            break
-        result = run(reading._replace(vanishing=found | is_relative(system)))
-    return result
 
 
 def with_every_kink(plain: Model, x: Any, alpha: Any) -> Model:

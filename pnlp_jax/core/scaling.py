@@ -210,7 +210,7 @@ def measure_residual_scale(
     is_curved = jnp.abs(diagonal(lin.hessian)) * size * size > tolerances.lightest * whole
     has_slope = jnp.abs(lin.objective_gradient(y)) > tolerances.noise * of_multipliers
     force = jnp.where(is_curved | has_slope, terms, gradient)
-    # No Newton's correction shows how far a linear one would go, so only its own terms may count.
+    # Newton's correction cannot show how far a linear one would go, so only its own terms count.
     gradient = jnp.where(has_slope & (times(abs(lin.hessian), size) == 0), terms, gradient)
     rows = jnp.maximum(jnp.minimum(times(abs(lin.jacobian), size), cap / jnp.abs(y)), tiny)
     influence = largest(entrywise(jnp.multiply, lin.jacobian, columns=1 / force), axis=1)

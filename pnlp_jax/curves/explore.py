@@ -6,7 +6,8 @@ from jaxtyping import PyTree
 from ..backend.progress import heeding_progress, progress_bar
 from ..backend.strictness import lenient
 from ..continuation.fritz_john import System
-from ..continuation.kinks import Reading, across_kinks
+from ..continuation.kinks import across_kinks
+from ..continuation.reading import Reading
 from ..continuation.report import no_points
 from ..core.status import Status
 from ..fileformat.archive import PathLike

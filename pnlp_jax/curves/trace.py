@@ -8,8 +8,9 @@ from jaxtyping import PyTree
 
 from ..backend.strictness import lenient
 from ..continuation.fritz_john import System
-from ..continuation.kinks import Reading, across_kinks
+from ..continuation.kinks import across_kinks
 from ..continuation.queries import Examined
+from ..continuation.reading import Reading
 from ..continuation.seeds import FirstPoint, first_point
 from ..continuation.start import check_keep, require_concrete
 from ..core.status import Status

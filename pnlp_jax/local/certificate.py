@@ -45,23 +45,22 @@ def is_solution(
     return passes & ~_is_on_pole(nlp, evidence, unit, passes) if len(unit.c) else passes
 
 
-def is_minimiser(nlp: Instance, point: Iterate, unit: ResidualScale, curvature: Array) -> Array:
+def is_minimiser(
+    nlp: Instance, evidence: Evidence, unit: ResidualScale, curvature: Array, is_strict: Array
+) -> Array:
     """Whether the least `curvature` on its working set proves that a solution is a minimiser.
 
     The directions that leave the set are uphill only if each inequality has a positive multiplier.
+    Unless it `is_strict`, that curvature leaves out flat directions. Along those only the factor's
+    regularisation limits the correction, so the slope itself must be rounding.
     """
-    weak = Tolerances.of(nlp.dtype).weak_multiplier
+    point, dx, tolerances = evidence.point, evidence.correction, Tolerances.of(nlp.dtype)
+    weak = tolerances.weak_multiplier
     rows = point.active & ~nlp.is_equality & (nlp.smoothing == 0) & ~(point.y > weak * unit.y)
     bounds = (point.side != 0) & ~nlp.fixed & ~(point.side * point.z > weak * unit.z)
-    return is_curved(curvature) & ~jnp.any(rows, axis=0) & ~jnp.any(bounds, axis=0)
-
-
-def is_level(evidence: Evidence, unit: ResidualScale) -> Array:
-    """Whether the slope along the correction is rounding. Where a direction is flat, only the
-    factor's regularisation limits that correction, so its length shows nothing."""
-    dx, eps = evidence.correction, Tolerances.of(unit.x.dtype).eps
     slope = jnp.abs(inner(evidence.value.gradient, dx)) + inner(unit.cancellation, jnp.abs(dx))
-    return slope <= inner(_LEVEL * eps * unit.z + unit.gradient_rounding, jnp.abs(dx))
+    is_level = slope <= inner(_LEVEL * tolerances.eps * unit.z + unit.gradient_rounding, abs(dx))
+    return is_curved(curvature) & (is_strict | is_level) & ~rows.any(axis=0) & ~bounds.any(axis=0)
 
 
 def is_curved(curvature: Array) -> Array:

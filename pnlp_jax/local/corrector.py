@@ -77,8 +77,9 @@ def correct(
     # The second-order test.
     curvature = least_curvature(nlp, newton, lin, scale, is_solution)
     least = curvature.least - chord.curvature_drift(nlp, point, last, scale)
-    is_proven = is_solution & certificate.is_minimiser(nlp, end, unit, least)
-    is_proven &= curvature.is_strict | certificate.is_level(evidence, unit)
+    is_proven = is_solution & certificate.is_minimiser(
+        nlp, evidence, unit, least, curvature.is_strict
+    )
     is_proven &= chord.holds_as_written(nlp, newton, end, unit, curvature.least, is_proven)
     is_flat = is_solution & ~certificate.is_curved(curvature.least)
     verified = is_solution if nlp.holds_ties else is_proven

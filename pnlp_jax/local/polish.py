@@ -166,23 +166,19 @@ def _end_of_step(
     # Where multipliers are not unique, the rounding of the rows could carry them to wrong signs.
     is_solved &= certificate.error_in_x(dx, unit) <= tolerances.last_step
     weights = (point.side == 0) / unit.z
-    net, terms = (
-        largest(weights * transpose_times(rows, change))
-        for rows, change in ((lin.jacobian, dy), (abs(lin.jacobian), abs(dy)))
+    net = largest(weights * transpose_times(lin.jacobian, dy))
+    is_redundant = net <= _CANCELLED * largest(
+        weights * transpose_times(abs(lin.jacobian), abs(dy))
     )
-    keeps_multipliers = (
-        is_solved & (net <= _CANCELLED * terms) & active_set.has_wrong_signs(nlp, end, unit)
-    )
+    keeps_multipliers = is_solved & is_redundant & active_set.has_wrong_signs(nlp, end, unit)
     return select(keeps_multipliers, replace(point, x=end.x), end)
 
 
 def _released(nlp: Instance, end: Iterate, scale: Scale, damping_force: Array) -> Iterate:
     """Beside a stiff term even a decisive multiplier looks weak, so only its sign releases a
     constraint, and only if the damping cannot have turned that."""
-    kept, most = (
-        active_set.without_weak(nlp, end, None),
-        _TURNING * largest(damping_force * scale.x),
-    )
+    kept = active_set.without_weak(nlp, end, None)
+    most = _TURNING * largest(damping_force * scale.x)
     rows = end.active & (end.y < 0) & (-end.y * scale.c < most)
     bounds = (end.side * end.z < 0) & (jnp.abs(end.z) * scale.x < most)
     return replace(kept, active=kept.active | rows, side=jnp.where(bounds, end.side, kept.side))
@@ -200,9 +196,6 @@ def _next_damping(
     own = jnp.where(steps.is_curved & (own > tolerances.eps), own, jnp.inf)
     is_unsolved = ~newton.was_convex | (newton.solution.error > tolerances.singular_residual)
     is_unsolved &= newton.shift < tolerances.least_shift
-    lower = jnp.minimum(state.most_shift, _MOST_DAMPING * own)
-    return (
-        jnp.where(is_unsolved, newton.shift / _MOST_DAMPING, lower),
-        own < newton.shift,
-        is_unsolved,
-    )
+    most = jnp.minimum(state.most_shift, _MOST_DAMPING * own)
+    most = jnp.where(is_unsolved, newton.shift / _MOST_DAMPING, most)
+    return most, own < newton.shift, is_unsolved

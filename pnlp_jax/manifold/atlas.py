@@ -9,7 +9,8 @@ from jaxtyping import ArrayLike, PyTree
 from ..backend.progress import heeding_progress, progress_bar
 from ..backend.strictness import lenient
 from ..backend.trees import is_numeric
-from ..continuation.kinks import Reading, across_kinks
+from ..continuation.kinks import across_kinks
+from ..continuation.reading import Reading
 from ..continuation.start import check_keep, require_concrete
 from ..core.status import Status
 from ..fileformat.archive import PathLike

@@ -107,8 +107,9 @@ class Chunk(eqx.Module):
     def guess_at(self, nlp: Instance, row: Array) -> Array | Iterate:
         """For the full solver. A working set on which the corrector has failed would only delay it,
         unless the guess is so well known that a barrier must not push it along its sheet."""
-        is_rough = isinstance(self.guess, Iterate) and self.lengths is None
-        guess = self.guess.x if is_rough else self.guess  # type: ignore[union-attr]
+        guess = self.guess
+        if isinstance(guess, Iterate) and self.lengths is None:
+            guess = guess.x
         spread = nlp.broadcast if self.shares_guess else partial(in_lanes_at, index=row)
         return jax.tree.map(spread, guess)
 

@@ -58,7 +58,7 @@ def energies(t):
 
 @pytest.mark.parametrize("limits", [{"lower": 0.0}, {"g": lambda n, t: -n}], ids=["bounds", "rows"])
 @pytest.mark.parametrize("start", [0.0, 28.0])
-def test_trace_species_are_right_in_their_own_digits(limits, start):
+def test_trace_species_are_right_in_their_own_digits(limits, start, tmp_path):
     mixture = pn.Problem(
         lambda n, t: n @ (energies(t) + jnp.log(n)), h=lambda n, t: n.sum() - 1, **limits
     )
@@ -66,8 +66,9 @@ def test_trace_species_are_right_in_their_own_digits(limits, start):
     assert curve.success
     assert len(curve.singular) == 0
     assert np.all(curve.points.kind == pn.Kind.MINIMUM)
-    for t in (21.0, 44.0):
-        assert_allclose(curve.at(t).u[0], scipy.special.softmax(-energies(t)), rtol=1e-9)
+    pn.save(tmp_path / "curve.npz", curve)
+    for t, read in ((21.0, curve), (44.0, pn.load(tmp_path / "curve.npz", mixture))):
+        assert_allclose(read.at(t).u[0], scipy.special.softmax(-energies(t)), rtol=1e-9)
 
 
 def test_the_folds_of_a_mixture_stay_sharp_when_its_ends_are_traces():

@@ -10,8 +10,8 @@ from ...backend.strictness import lenient
 from ...backend.trees import refuse_masked, replace
 from ...continuation.batches import stack
 from ...continuation.fritz_john import NULL, System, held_labels
-from ...continuation.kinks import Reading
 from ...continuation.queries import Examined
+from ...continuation.reading import Reading
 from ...continuation.report import no_points, to_points
 from ...continuation.seeds import FirstPoint, end_of_valley, first_point, held_by_solver
 from ...continuation.start import first_minimiser, require_concrete

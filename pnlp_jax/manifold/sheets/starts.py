@@ -8,8 +8,8 @@ from ...backend.trees import replace, take
 from ...continuation import tolerances
 from ...continuation.batches import concatenate, stack
 from ...continuation.fritz_john import System
-from ...continuation.kinks import Reading
 from ...continuation.queries import Examined
+from ...continuation.reading import Reading
 from ...continuation.report import no_points
 from ...continuation.seeds import (
     FirstPoint,
