@@ -19,6 +19,7 @@ import pnlp_jax as pn
 from pnlp_jax.applications import pareto
 from pnlp_jax.applications.control import controller
 from pnlp_jax.backend import kernel, modes, tracing
+from pnlp_jax.continuation.scales import scaled_relatively
 from pnlp_jax.curves import ends
 from pnlp_jax.model.compile import prepare
 from pnlp_jax.model.kinks.models import is_term_of_f
@@ -72,7 +73,8 @@ def curves():
     pitchfork = pn.Problem(lambda u, t: u**4 / 4 - t * u**2 / 2, upper=0.8)
     curve = pn.trace(pitchfork, 0.0, -0.5, (-1, 1))
     located = pn.locate_singular(pitchfork, curve.singular[-1])
-    return np.sort(curve.singular.alpha), located.alpha, curve.status
+    relative = scaled_relatively(curve._system, np.full(1, 1e-9), np.ones(1), np.ones(1, bool))
+    return np.sort(curve.singular.alpha), located.alpha, curve.status, relative.f_scale
 
 
 def paths():

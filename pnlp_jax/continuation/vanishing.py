@@ -36,6 +36,7 @@ def find_vanishing(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarr
     With several parameters only the rows count: a mesh over the many decades of a species, which
     changes nothing but its own slope, would be vast.
     """
+    system, x, alpha = jax.device_get((system, x, alpha))
     shares, found = np.abs(x) / system.lengths, np.zeros(system.sizes.n, bool)
     unseen = (shares > 0) & (shares < _UNSEEN) & (x != system.model.lower) & ~is_relative(system)
     variables = np.flatnonzero(unseen.any(axis=0))
