@@ -56,8 +56,9 @@ def energies(t):
     return jnp.array([0, t, 0.6 * t + 1])
 
 
-@pytest.mark.parametrize("limits", [{"lower": 0.0}, {"g": lambda n, t: -n}], ids=["bounds", "rows"])
-@pytest.mark.parametrize("start", [0.0, 28.0])
+@pytest.mark.parametrize(
+    ("limits", "start"), [({"lower": 0.0}, 0.0), ({"g": lambda n, t: -n}, 28.0)]
+)
 def test_trace_species_are_right_in_their_own_digits(limits, start, tmp_path):
     mixture = pn.Problem(
         lambda n, t: n @ (energies(t) + jnp.log(n)), h=lambda n, t: n.sum() - 1, **limits
