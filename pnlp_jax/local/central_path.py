@@ -137,7 +137,7 @@ def _after_step(
         point.duals + dual * step.duals,
         step.others,
     )
-    y = jnp.where(nlp.is_equality, point.y + dual * dy, interior.split(nlp, duals).rows)
+    y = jnp.where(nlp.is_equality, point.y + dual * dy, interior.of_rows(nlp, duals))
     x = jnp.clip(point.x + primal * dx, nlp.lower, nlp.upper)
     return InteriorPoint(x, y, gaps, duals, point.elastics)
 
@@ -206,10 +206,10 @@ def _predict_and_correct(
     def towards(products: Array) -> tuple[tuple[Array, Array], Array, Array]:
         shifted_duals = jnp.where(exists, products / point.gaps + point.duals, 0.0)
         lower, upper, rows = interior.split(nlp, shifted_duals - weights * true_gaps)
-        row_weights = interior.split(nlp, weights).rows
+        row_weights = interior.of_rows(nlp, weights)
         bottom = jnp.where(nlp.is_equality, -value.c, (origin.y - rows) / row_weights)
         dx, dy = factor.solve(lower - upper - value.gradient, bottom)
-        slack = (interior.split(nlp, shifted_duals).rows - origin.y - dy) / row_weights
+        slack = (interior.of_rows(nlp, shifted_duals) - origin.y - dy) / row_weights
         gaps = interior.gaps_at(nlp, origin.x, 0 * slack) + joined([dx, -dx, slack])
         gaps = jnp.where(exists, gaps - point.gaps, 0.0)
         duals = shifted_duals - weights * (point.gaps + gaps) - point.duals

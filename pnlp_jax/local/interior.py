@@ -89,6 +89,11 @@ def split(nlp: Instance, vector: Array) -> GapParts:
     return GapParts(vector[:n], vector[n : 2 * n], vector[2 * n :])
 
 
+def of_rows(nlp: Instance, vector: Array) -> Array:
+    """The last of those parts."""
+    return vector[2 * nlp.layout.variables :]
+
+
 def gaps_at(nlp: Instance, x: Array, slack: Array) -> Array:
     return jnp.where(has_gap(nlp), joined([x - nlp.lower, nlp.upper - x, slack]), 1.0)
 
@@ -152,7 +157,7 @@ def rescaled(problem: BarrierProblem, scale: Scale, c: Array, rounding: Array) -
 
 def row_values(nlp: Instance, gaps: Array, c: Array) -> Array:
     """c + slack."""
-    return c + jnp.where(nlp.is_equality, 0.0, split(nlp, gaps).rows)
+    return c + jnp.where(nlp.is_equality, 0.0, of_rows(nlp, gaps))
 
 
 def infeasibility(nlp: Instance, problem: BarrierProblem, point: InteriorPoint, c: Array) -> Array:
@@ -210,7 +215,7 @@ def with_lower_barrier(problem: BarrierProblem, scale: Scale) -> BarrierProblem:
 
 def _slack_centring(nlp: Instance, problem: BarrierProblem, point: InteriorPoint) -> Array:
     """The slacks' change, were the multipliers to stay as they are."""
-    slack, dual, damping = (split(nlp, v).rows for v in (point.gaps, point.duals, problem.damping))
+    slack, dual, damping = (of_rows(nlp, v) for v in (point.gaps, point.duals, problem.damping))
     change = (problem.barrier - slack * (point.y + problem.mu * damping)) / dual
     return jnp.where(nlp.is_equality, 0.0, change)
 
@@ -222,7 +227,7 @@ def equations(
     exists, relative_mu = has_gap(nlp), problem.mu / scale.f
     tolerances = Tolerances.of(nlp.dtype)
     lower, upper, _ = split(nlp, point.duals / point.gaps)
-    dual_diagonal = split(nlp, jnp.where(exists, point.gaps / point.duals, 0.0)).rows
+    dual_diagonal = of_rows(nlp, jnp.where(exists, point.gaps / point.duals, 0.0))
     dual_diagonal += problem.elasticity
     central_duals = problem.barrier / point.gaps - problem.mu * problem.damping
     central = split(nlp, jnp.where(exists, central_duals, 0.0))
@@ -240,7 +245,7 @@ def equations(
 
 def gap_changes(nlp: Instance, point: InteriorPoint, dx: Array, dy: Array) -> Array:
     """Those that a solution of the Newton system brings, without the centring term."""
-    slack, dual = (split(nlp, v).rows for v in (point.gaps, point.duals))
+    slack, dual = (of_rows(nlp, v) for v in (point.gaps, point.duals))
     return jnp.where(has_gap(nlp), joined([dx, -dx, -slack / dual * dy]), 0.0)
 
 
@@ -261,7 +266,7 @@ def with_duals(
     """Duals within a wide band around the central path, WB (16), and the multipliers to match."""
     central = problem.barrier / point.gaps
     duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD) * has_gap(nlp)
-    rows = split(nlp, duals - problem.mu * problem.damping).rows
+    rows = of_rows(nlp, duals - problem.mu * problem.damping)
     return replace(point, duals=duals, y=jnp.where(nlp.is_equality, point.y, rows))
 
 

@@ -173,7 +173,7 @@ def _with_slacks_reset(nlp: Instance, planned: InteriorPoint, c: Array) -> Inter
     """
     measured = interior.gaps_at(nlp, planned.x, planned.elastics - c)
     noise = Tolerances.of(c.dtype).noise * jnp.abs(planned.x)
-    least = joined([noise, noise, interior.split(nlp, planned.gaps).rows])
+    least = joined([noise, noise, interior.of_rows(nlp, planned.gaps)])
     gaps = jnp.where(measured > least, measured, planned.gaps)
     limits = jnp.minimum(planned.elastics, 0.0), jnp.maximum(planned.elastics, 0.0)
     elastics = jnp.clip(interior.row_values(nlp, gaps, c), *limits)

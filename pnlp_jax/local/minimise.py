@@ -190,9 +190,11 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
         last_shift=nlp.full(0.0),
         barrier=Barrier.at(nlp, x, _ESCAPE_RADIUS * escape.distance),
     )
-    is_result = ~escape.exists & ((search.restarts == 0) | _settles(nlp, search, state.outcome))
-    look = select(is_result, SecondLook.at(nlp, search.state, search.guess), search.second_look)
-    return _with_next_action(nlp, replace(search, second_look=look), state)
+    if not nlp.is_quadratic:  # which has no terms of higher order to look for
+        is_result = ~escape.exists & ((search.restarts == 0) | _settles(nlp, search, state.outcome))
+        look = SecondLook.at(nlp, search.state, search.guess)
+        search = replace(search, second_look=select(is_result, look, search.second_look))
+    return _with_next_action(nlp, search, state)
 
 
 def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:

@@ -56,8 +56,6 @@ class SecondLook(NamedTuple):
 
     @classmethod
     def at(cls, nlp: Instance, state: State, guess: Array) -> "SecondLook":
-        if nlp.is_quadratic:
-            return cls.none(nlp)
         point, origin = state.outcome.point, _origin(nlp)
         is_free = point.side == 0
         stayed = is_free & (point.x == guess) & (state.barrier.point.x == guess)

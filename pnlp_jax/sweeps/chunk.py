@@ -161,8 +161,9 @@ def _scheduled(chunk: Chunk, state: ChunkState) -> ChunkState:
         stage, has_retried = _admitted(chunk, state, progress, row)
         latest = jnp.max(jnp.where(stage == Stage.SOLVED, row, 0))
         state = replace(state, latest=latest, has_retried=has_retried)
-    skips_path = (stage == Stage.PATH) & (jnp.sum(stage == Stage.PATH) < chunk.plan.fewest_on_path)
-    stage = jnp.where(skips_path, progress.first_full_stage(row), stage)
+    if fewest := chunk.plan.fewest_on_path:
+        skips_path = (stage == Stage.PATH) & (jnp.sum(stage == Stage.PATH) < fewest)
+        stage = jnp.where(skips_path, progress.first_full_stage(row), stage)
     return replace(
         state.with_stages(stage),
         resolved=jnp.sum(stage >= Stage.SOLVED, dtype=jnp.int32),

@@ -33,6 +33,10 @@ class PackedRows(eqx.Module, Generic[T]):
         """That of all records, if it is a scalar. It costs less than `whole`."""
         return self.rows[:, 0]
 
+    def with_first_field(self, values: Array) -> "PackedRows[T]":
+        column = values[:, None].astype(self.rows.dtype)
+        return replace(self, rows=joined([column, self.rows[:, 1:]], 1))
+
     def repeated(self, count: int) -> "PackedRows[T]":
         rows = jnp.broadcast_to(self.rows, (count, self.rows.shape[1]))
         return replace(self, rows=rows)

@@ -50,7 +50,7 @@ def correct(chunk: Chunk, state: ChunkState) -> ChunkState:
     def begin(state: ChunkState, row: Array) -> _Correcting:
         nlp, progress = rows.at(row), state.progress.read(row)
         if near is not None:
-            nearest = near.nearest(row, state.progress.first_field, Stage.SOLVED, state.latest)
+            nearest = near.nearest(row, state.stages, Stage.SOLVED, state.latest)
             parent = jnp.where(progress.stage == Stage.NEIGHBOUR, nearest, progress.parent)
             progress = progress._replace(parent=parent)
         source = jnp.where(progress.stage == Stage.FINISH, row, progress.parent)

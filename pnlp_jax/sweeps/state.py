@@ -148,11 +148,10 @@ class ChunkState(eqx.Module):
 
     @property
     def stages(self) -> Array:
-        return self.progress.whole().stage
+        return self.progress.first_field
 
     def with_stages(self, stages: Array) -> "ChunkState":
-        progress = self.progress.whole()._replace(stage=stages.astype(jnp.int32))
-        return replace(self, progress=PackedRows.of(progress, jnp.int32))
+        return replace(self, progress=self.progress.with_first_field(stages))
 
     def with_visit(self, nlp: Instance, visit: Callable[[], Visit]) -> "ChunkState":
         return self if self.log is None else replace(self, log=self.log.with_visit(nlp, visit()))
