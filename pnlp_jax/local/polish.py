@@ -27,7 +27,6 @@ from .scales import RunScales
 
 _STEP_DAMPING, _MULTIPLIER_DAMPING = 1e-2, 1e-4  # over the residual
 _MOST_DAMPING = 1e-2  # over the curvature along a step, which in a long valley is far less
-_CANCELLED = 0.1  # the share of their forces that changes of redundant multipliers leave
 _TURNING = 10  # times the largest force of the damping: what it may add to a multiplier
 _PROBE_SHIFT = 1e-5  # of the factor for `probe`, which keeps its steps along flat directions short
 
@@ -165,11 +164,8 @@ def _end_of_step(
     end = active_set.after_step(point, lin, dx, jnp.where(is_level, -point.y, dy))
     # Where multipliers are not unique, the rounding of the rows could carry them to wrong signs.
     is_solved &= certificate.error_in_x(dx, unit) <= tolerances.last_step
-    weights = (point.side == 0) / unit.z
-    net = largest(weights * transpose_times(lin.jacobian, dy))
-    is_redundant = net <= _CANCELLED * largest(
-        weights * transpose_times(abs(lin.jacobian), abs(dy))
-    )
+    force = largest((point.side == 0) * transpose_times(lin.jacobian, dy) * scale.x)
+    is_redundant = force <= tolerances.short_step * scale.slope + tolerances.eps * scale.f
     keeps_multipliers = is_solved & is_redundant & active_set.has_wrong_signs(nlp, end, unit)
     return select(keeps_multipliers, replace(point, x=end.x), end)
 
