@@ -360,19 +360,25 @@ def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
     offset = 1 + jnp.abs(alpha) / system.alpha_scale
     by_alpha = abs(local.c_rows) @ jnp.pad(offset, (local.errors.size, 0))
     gaps = (unit.c + unit.c_rounding / tolerances.WATCH_NOISE) / system.c_scale + by_alpha
-    rows = jnp.where(sheet.active, jnp.minimum(unit.y * system.c_scale, 1.0), gaps)
-    forces = jnp.minimum(unit.gradient * system.lengths, 1.0)
+    # Where the parameters take a slope through zero, only their part in it has any size.
+    pull = _pull(system, local)
+    influence = entrywise(jnp.divide, local.lin.jacobian, columns=unit.z + pull)
+    y_unit = jnp.maximum(unit.y, 1 / largest(influence, axis=1))
+    rows = jnp.where(sheet.active, jnp.minimum(y_unit * system.c_scale, 1.0), gaps)
+    forces = jnp.minimum((unit.gradient + pull) * system.lengths, 1.0)
     room = (unit.x + unit.x_rounding / tolerances.WATCH_NOISE) / system.lengths
     bounds = jnp.where(sheet.side != 0, forces, room)
     return joined([rows, bounds, bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
 
 
+def _pull(system: System, local: Local) -> Array:
+    """How much the Lagrangian's slopes change across the parameters."""
+    return system.alpha_scale @ jnp.abs(local.lin.gradient_by_alpha[: system.sizes.d])
+
+
 def _drift(system: System, local: Local) -> Array:
-    """How much the Lagrangian's slope changes across the parameters: a scale for it even where
-    its own gradient and Hessian vanish."""
-    n, _, d = system.sizes
-    by_alpha = system.alpha_scale @ jnp.abs(local.lin.gradient_by_alpha[:d])
-    return largest(by_alpha * system.metric(local.w)[:n])
+    """A scale for the Lagrangian even where its own gradient and Hessian vanish."""
+    return largest(_pull(system, local) * system.metric(local.w)[: system.sizes.n])
 
 
 def kkt_parts(system: System, sheet: Sheet, local: Local) -> tuple[Linearisation, Scale, Weights]:
