@@ -79,14 +79,27 @@ class System(Record):
     origin: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     # The gradient of an objective that stands in where there is none: see `roots`.
     stand_in: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
-    # Which variables are measured only against themselves: see `vanishing`.
-    vanishing: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    # The least sizes of the variables, if some lie below their lengths: see `vanishing`.
+    floors: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     @property
     def least_sizes(self) -> Any:
-        if self.vanishing is None:
-            return self.lengths
-        return _module_of(self.lengths).where(self.vanishing, tolerances.NO_LENGTH, self.lengths)
+        return self.lengths if self.floors is None else self.floors
+
+    @property
+    def is_relative(self) -> Any:
+        return (self.least_sizes < self.lengths) | (self.lengths <= tolerances.NO_LENGTH)
+
+    @property
+    def gap_lengths(self) -> tuple[Any, Any]:
+        """The units of the distances from the lower and the upper bounds."""
+        if self.floors is None:
+            return self.lengths, self.lengths
+        xp, is_reachable = _module_of(self.lengths), self.floors > tolerances.NO_LENGTH
+        return tuple(
+            xp.where(is_reachable & (abs(bound) <= self.floors), self.floors, self.lengths)
+            for bound in (self.model.lower, self.model.upper)
+        )
 
     @property
     def sizes(self) -> Sizes:
@@ -141,6 +154,15 @@ class System(Record):
         y, z, lam0 = map(xp.ones_like, (y, z, lam0))
         alpha_scale = xp.broadcast_to(self.alpha_scale, alpha.shape)
         return self.join(self.size_of(x), y, z, lam0, alpha_scale)
+
+    @property
+    def for_mesh(self) -> "System":
+        """The scales of a mesh's errors. One over all the decades of a trace would be vast, and a
+        lookup needs that only where the rows depend on it, as marked by `NO_LENGTH`."""
+        if self.floors is None:
+            return self
+        in_rows = self.floors <= tolerances.NO_LENGTH
+        return replace(self, floors=np.where(in_rows, self.floors, self.lengths))
 
     def unscaled(self, w: Any) -> Parts:
         """With multipliers that belong to the user's functions."""
@@ -257,8 +279,8 @@ def watched(system: System, sheet: Sheet, w: Array, c: Array, walls: Array) -> A
     values = joined(
         [
             jnp.where(sheet.active, y, (system.c_offset - c) / system.c_scale),
-            jnp.where(sheet.side < 0, -z, (x - lower) / system.lengths),
-            jnp.where(sheet.side > 0, z, (upper - x) / system.lengths),
+            jnp.where(sheet.side < 0, -z, (x - lower) / system.gap_lengths[0]),
+            jnp.where(sheet.side > 0, z, (upper - x) / system.gap_lengths[1]),
             lam0[None] - system.lam0_floor,
             (alpha - walls[0]) / system.alpha_scale,
             (walls[1] - alpha) / system.alpha_scale,
@@ -333,6 +355,8 @@ def watch_slopes(system: System, sheet: Sheet, local: Local, change: Array) -> A
         )
         x = jnp.where(sheet.side < 0, lower, jnp.where(sheet.side > 0, upper, below))
         below, above = x - lower, upper - x
+    if system.floors is not None:
+        below, above = (v * system.lengths / unit for v, unit in zip((below, above), system.gap_lengths, strict=True))
     return joined(
         [
             jnp.where(sheet.active, change[n : n + m], -(local.c_rows @ change)),
@@ -366,9 +390,9 @@ def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
     y_unit = jnp.maximum(unit.y, 1 / largest(influence, axis=1))
     rows = jnp.where(sheet.active, jnp.minimum(y_unit * system.c_scale, 1.0), gaps)
     forces = jnp.minimum((unit.gradient + pull) * system.lengths, 1.0)
-    room = (unit.x + unit.x_rounding / tolerances.WATCH_NOISE) / system.lengths
-    bounds = jnp.where(sheet.side != 0, forces, room)
-    return joined([rows, bounds, bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
+    room = unit.x + unit.x_rounding / tolerances.WATCH_NOISE
+    bounds = [jnp.where(sheet.side != 0, forces, room / length) for length in system.gap_lengths]
+    return joined([rows, *bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
 
 
 def _pull(system: System, local: Local) -> Array:
@@ -387,9 +411,9 @@ def kkt_parts(system: System, sheet: Sheet, local: Local) -> tuple[Linearisation
     drift, sign = _drift(system, local), jnp.where(lam0 < 0, -1, 1)
     x = system.from_origin(x)
     lengths = system.least_sizes
-    if system.vanishing is not None:  # beside its own size, a trace would seem to have no curvature
+    if system.floors is not None:  # beside its own size, a trace would seem to have no curvature
         curved = jnp.sqrt(jnp.abs(lam0 * system.f_scale / diagonal(local.lin.hessian)))
-        lengths = jnp.where(system.vanishing & (curved < jnp.inf), curved, lengths)
+        lengths = jnp.where(system.is_relative & (curved < jnp.inf), curved, lengths)
     scale = measure_scale(x, y, local.lin, lengths, drift, typical=system.model.is_sparse)
     lin = replace(local.lin, hessian=entrywise(lambda entry: sign * entry, local.lin.hessian))
     return lin, scale, Weights.of_active_set(sheet.active, sheet.side != 0, x.dtype)

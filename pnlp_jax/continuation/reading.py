@@ -16,7 +16,7 @@ from ..model.origin import remember
 from ..model.problem import Problem
 from .fritz_john import System
 from .start import require_concrete
-from .vanishing import find_vanishing, is_relative
+from .vanishing import find_floors
 
 T = TypeVar("T")
 _MOST_REPEATS = 3  # each may get further, and find more variables that vanish
@@ -28,11 +28,11 @@ class Reading(NamedTuple):
     caller: str
     problem: Problem
     priced: Model | None = None
-    vanishing: np.ndarray | None = None  # the variables that an earlier run has lost sight of
+    floors: np.ndarray | float = np.inf  # of variables that an earlier run has lost sight of
 
     @property
     def is_first(self) -> bool:
-        return self.priced is None and self.vanishing is None
+        return self.priced is None and np.ndim(self.floors) == 0
 
     def __call__(self, u0: PyTree, alpha0: Any) -> tuple[Model, Array, Array]:
         model, x0, alpha = prepare(self.problem, u0, alpha0, dtype=np.dtype(float))
@@ -55,8 +55,8 @@ def with_vanishing(
     for _ in range(_MOST_REPEATS):
         system, w = nodes(result)
         x, *_, alpha = system.split(w)
-        found = find_vanishing(system, x, alpha)
-        if result.status == Status.INTERRUPTED or not found.any():
+        found = find_floors(system, x, alpha)
+        if result.status == Status.INTERRUPTED or np.isinf(found).all():
             break
-        result = run(reading._replace(vanishing=found | is_relative(system)))
+        result = run(reading._replace(floors=np.where(system.is_relative, system.least_sizes, found)))
     return result

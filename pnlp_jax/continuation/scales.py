@@ -26,6 +26,7 @@ from .offsets import Combination, feature_lengths, if_short, with_followers
 from .roots import lacks_objective, stand_in
 from .start import first_minimiser
 from .symmetry import lengths_at_rest
+from .vanishing import is_unseen
 
 _DECADES = 32
 _LEAST_LENGTH = 3e-7  # of a variable's origin, whose rounding must stay below `tolerances.ZERO`
@@ -218,16 +219,24 @@ def _system(model: Model, scales: _Scales, width: Any, origin: Any) -> System:
     return System(model, *sizes, 0 * scales.c, origin=origin, stand_in=gradient)
 
 
-def scaled_relatively(system: System, x: Any, alpha: Any, vanishing: np.ndarray) -> System:
-    """With these `vanishing` variables, whose curvature would else swell the scale of f."""
-    origin = None if system.origin is None else np.where(vanishing, 0.0, system.origin)
-    system = replace(system, vanishing=vanishing, origin=origin)
-    return replace(system, f_scale=jax.device_get(_f_scale(system, x, alpha)))
+def scaled_relatively(system: System, x: Any, alpha: Any, floors: np.ndarray) -> System:
+    """With these `floors` for variables that vanish, whose curvature would swell the scale of f."""
+    floors = np.minimum(floors, system.least_sizes)
+    origin = None if system.origin is None else system.origin * (floors == system.lengths)
+    system = replace(system, floors=floors, origin=origin)
+    return replace(system, f_scale=jax.device_get(_function_scales(system, x, alpha))[0])
+
+
+def scaled_by_values(system: System, x: Any, alpha: Any) -> System:
+    """For a point whose trace variables were taken for rounding, which has swollen their rows."""
+    floors = np.where(is_unseen(system, x), tolerances.NO_LENGTH, np.inf)
+    system = scaled_relatively(system, x, alpha, floors)
+    return replace(system, c_scale=jax.device_get(_function_scales(system, x, alpha))[1])
 
 
 @kernel
-def _f_scale(system: System, x: Array, alpha: Array) -> Array:
-    return _sizes(_Site.at(system.model, x, alpha, system.alpha_scale), system.size_of(x))[0]
+def _function_scales(system: System, x: Array, alpha: Array) -> tuple[Array, Array]:
+    return _sizes(_Site.at(system.model, x, alpha, system.alpha_scale), system.size_of(x))[:2]
 
 
 def scaled_for_box(system: System, x: np.ndarray, alpha: np.ndarray, box: np.ndarray) -> System:

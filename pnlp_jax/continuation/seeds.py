@@ -17,9 +17,9 @@ from .fritz_john import NULL, Sheet, System, held_labels, sheet_of
 from .gradients import Gradients, permanent_labels
 from .queries import Examined, Query, correct_with_derivatives
 from .report import is_kept, is_minimiser
-from .scales import scaled_for_box, scaled_relatively, scaled_system
+from .scales import scaled_by_values, scaled_for_box, scaled_relatively, scaled_system
 from .start import bare_point, first_minimiser
-from .vanishing import find_vanishing
+from .vanishing import find_floors
 
 _NEWTON_STEPS = 60
 # A guess typed with four digits is still recognised as a critical point.
@@ -82,7 +82,7 @@ def first_point(
     box: np.ndarray,
     keep: str,
     lanes: Callable[[System], int],
-    vanishing: np.ndarray | None = None,
+    floors: np.ndarray | float = np.inf,
 ) -> FirstPoint:
     """The guess itself if it is a critical point to be kept, else the minimiser that it leads
     to, else any critical point that Newton's method finds from it."""
@@ -92,9 +92,8 @@ def first_point(
     system = scaled_system(model, inside, alpha, width)
 
     def seed(system: System, x: Any, held: Any) -> tuple[System, Examined, float]:
-        found = find_vanishing(system, x[None], alpha[None])
-        found = found if vanishing is None else found | vanishing
-        if found.any():
+        found = np.minimum(floors, find_floors(system, x[None], alpha[None]))
+        if np.isfinite(found).any():
             system = scaled_relatively(system, x, alpha, found)
         points, moved = seed_points(system, x[None], alpha[None], held, lanes(system))
         return system, take(points, 0), moved[0]
@@ -115,7 +114,10 @@ def first_point(
     # The guess may show scales that the minimiser hides, as when it is zero.
     system = scaled_system(model, minimiser.x, alpha, width, np.minimum(plain.lengths, 1.0))
     system = scaled_for_box(system, minimiser.x, alpha, box)
-    system, point, moved = seed(system, minimiser.x, held_by_solver(minimiser)[None])
+    held, plain = held_by_solver(minimiser)[None], system
+    system, point, moved = seed(plain, minimiser.x, held)
+    if not np.isfinite(moved):
+        system, point, moved = seed(scaled_by_values(plain, minimiser.x, alpha), minimiser.x, held)
     if not np.isfinite(moved):
         return FirstPoint(system, Status.DEGENERATE, None)
     return FirstPoint(system, status, point)

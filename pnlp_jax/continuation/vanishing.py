@@ -1,7 +1,8 @@
 """Variables that approach a pole at zero, as trace species do, or u in a negative power of u.
 
 They fall exponentially, and far below their length they still decide the equations. So they are
-measured only against themselves, and a lookup interpolates their logarithms.
+measured against themselves, down to a floor, and a lookup interpolates their logarithms. The floor
+is where the pole levels off, as that of log(u + 1e-20) does.
 """
 
 from typing import Any
@@ -18,55 +19,82 @@ from .fritz_john import System
 _UNSEEN = 1e-7  # of its length. Not far below this, a variable would count as zero
 _LEAST_RANGE = 0.02  # of a parameter. A variable that is unseen over less simply ends at zero
 _STEEP = 1e3  # times the change that its length explains
-_SHARES = (1.0, 1e-4, 1e-8)  # of a variable. From one to the next, an ordinary slope settles
-_PROBES = 16
+_SHRINKING = 1e-4  # of a variable, to see what that does to the rows
+# Shares of a length. From one to the next, an ordinary slope settles.
+_LADDER = 10.0 ** -np.arange(5, 141, 2)
+_PROBES = 48
 
 
 class WithRelativeLengths(System):
     """As older files have it: the `lengths` of vanishing variables are `NO_LENGTH`."""
 
 
-def is_relative(system: System) -> np.ndarray:
-    return system.least_sizes <= tolerances.NO_LENGTH
+def is_unseen(system: System, x: np.ndarray) -> np.ndarray:
+    return (x != 0) & (np.abs(x) < _UNSEEN * system.lengths) & (x > system.model.lower)
 
 
-def find_vanishing(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """Which variables are negligible at some of these points, yet matter if they shrink further.
-
-    With several parameters only the rows count: a mesh over the many decades of a species, which
-    changes nothing but its own slope, would be vast.
-    """
+def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """For each variable that is negligible at some of these points, yet matters if it shrinks
+    further, the size down to which it does. Infinite for the others."""
     system, x, alpha = jax.device_get((system, x, alpha))
-    shares, found = np.abs(x) / system.lengths, np.zeros(system.sizes.n, bool)
-    unseen = (shares > 0) & (shares < _UNSEEN) & (x != system.model.lower) & ~is_relative(system)
-    variables = np.flatnonzero(unseen.any(axis=0))
+    unseen, model = is_unseen(system, x), system.model
+    # Such a variable may already have been taken for one that has reached its bound.
+    may_hide = (model.lower == 0) & (model.upper > 0) & (len(x) > 1) & _is_nonlinear(system)
+    hidden = (unseen | (x <= 0) & may_hide) & ~system.is_relative
+    variables, floors = np.flatnonzero(hidden.any(axis=0)), np.full(system.sizes.n, np.inf)
     if len(x) > 1:
-        ranges = [np.max(np.ptp(alpha[unseen[:, k]], 0) / system.alpha_scale) for k in variables]
+        ranges = [np.max(np.ptp(alpha[hidden[:, k]], 0) / system.alpha_scale) for k in variables]
         variables = variables[np.greater(ranges, _LEAST_RANGE)]
-    for start in range(0, len(variables), _PROBES):
-        k = np.resize(variables[start : start + _PROBES], _PROBES)
-        least = np.argmin(np.where(unseen[:, k], shares[:, k], np.inf), axis=0)
-        in_rows, has_pole = jax.device_get(_shrunk(system, x[least], alpha[least], k))
-        found[k] = in_rows > np.maximum(_STEEP * shares[least, k], tolerances.RANK)
-        found[k] |= has_pole & (system.sizes.d == 1)
-    return found
+    shares = np.where(unseen, np.abs(x) / system.lengths, np.where(hidden, 1.0, np.inf))
+    nodes = np.argmin(shares, axis=0)
+
+    def probe(variables: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _at_sizes(system, x[nodes[variables]], alpha[nodes[variables]], variables, sizes)
+
+    def steps_into_pole(variables: np.ndarray, ladder: np.ndarray) -> np.ndarray:
+        slopes, _ = probe(variables, system.lengths[variables, None] * ladder)
+        with np.errstate(invalid="ignore"):
+            falls = -np.diff(slopes)
+            goes_on = falls[:, 1:] > np.maximum(falls[:, :-1] / 2, tolerances.WATCH_NOISE * abs(slopes[:, 2:]))
+        return np.cumprod(goes_on | (slopes[:, 2:] == -np.inf), axis=1).sum(axis=1)
+
+    poles = variables[steps_into_pole(variables, _LADDER[:3]) > 0]
+    floors[poles] = system.lengths[poles] * _LADDER[steps_into_pole(poles, _LADDER) + 1]
+
+    traces = variables[unseen[:, variables].any(axis=0)]
+    least = shares[nodes[traces], traces]
+    _, c = probe(traces, np.outer(least * system.lengths[traces], [1, _SHRINKING]))
+    in_rows = np.nanmax(np.abs(c[:, 1] - c[:, 0]), axis=1, initial=0.0)
+    floors[traces[in_rows > np.maximum(_STEEP * least, tolerances.RANK)]] = tolerances.NO_LENGTH
+    return floors
+
+
+def _is_nonlinear(system: System) -> bool:
+    """Whether f may be more than quadratic."""
+    model = system.model
+    return model.program.degrees((False,) * len(model.constants))[0].power > 2
+
+
+def _at_sizes(
+    system: System, x: np.ndarray, alpha: np.ndarray, variables: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slope of f in the size of a variable, and the scaled rows, with each point's variable at
+    each of its `sizes`."""
+    point, rung = np.indices(sizes.shape).reshape(2, -1)
+    signs = np.where((x < 0) & (system.model.lower < 0), -1.0, 1.0)[point, variables[point]]
+    slopes, c = np.zeros(len(point)), np.zeros((len(point), system.sizes.m))
+    for start in range(0, len(point), _PROBES):
+        part = np.resize(np.arange(start, min(start + _PROBES, len(point))), _PROBES)
+        moved, k = x[point[part]], variables[point[part]]
+        moved[np.arange(_PROBES), k] = signs[part] * sizes[point[part], rung[part]]
+        slopes[part], c[part] = jax.device_get(_slope_and_rows(system, moved, alpha[point[part]], k))
+    return (signs * slopes).reshape(sizes.shape), c.reshape(*sizes.shape, system.sizes.m)
 
 
 @kernel
-def _shrunk(system: System, x: Any, alpha: Any, variable: Any) -> tuple[Array, Array]:
-    """The largest scaled change of a row, and whether the slope of f has a pole."""
+def _slope_and_rows(system: System, x: Any, alpha: Any, variable: Any) -> tuple[Array, Array]:
+    def at(x: Array, alpha: Array, k: Array) -> tuple[Array, Array]:
+        gradient, _, c = system.model.lagrangian_gradient(x, jnp.zeros(system.sizes.m), alpha)
+        return gradient[k], c / system.c_scale
 
-    def probe(given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        x, alpha, k = given
-
-        def at(factor: Array) -> tuple[Array, Array]:
-            y = jnp.zeros(system.sizes.m)
-            gradient, _, c = system.model.lagrangian_gradient(x.at[k].mul(factor), y, alpha)
-            return gradient[k], c / system.c_scale
-
-        slopes, c = jax.lax.map(at, jnp.array(_SHARES))
-        first, second = jnp.abs(jnp.diff(slopes))
-        has_pole = (first > tolerances.RANK * jnp.abs(slopes[0])) & (second > first / 2)
-        return jnp.nanmax(jnp.abs(c[1] - c[0]), initial=0.0), has_pole
-
-    return jax.lax.map(probe, (x, alpha, variable))
+    return jax.vmap(at)(x, alpha, variable)

@@ -114,7 +114,7 @@ def begin(
     """The flat guess, and a first point."""
     model, x0, alpha = reading(u0, t0)
     first = first_point(
-        model, x0, alpha, bounds[:, None], keep, partial(lanes_for, keep=keep), reading.vanishing
+        model, x0, alpha, bounds[:, None], keep, partial(lanes_for, keep=keep), reading.floors
     )
     return np.asarray(x0), first
 

@@ -72,6 +72,36 @@ def test_trace_species_are_right_in_their_own_digits(limits, start, tmp_path):
         assert_allclose(read.at(t).u[0], scipy.special.softmax(-energies(t)), rtol=1e-9)
 
 
+@pytest.mark.parametrize("guard", [1e-12, 1e-20])
+def test_a_guarded_logarithm_lets_its_share_reach_zero(guard):
+    """There the share's slope is t + log(guard), and that of the other one is 1."""
+    problem = pn.Problem(
+        lambda n, t: t * n[0] + n @ jnp.log(n + guard), h=lambda n, t: n.sum() - 1, lower=0.0
+    )
+    curve = pn.trace(problem, [0.5, 0.5], 0.0, (0, 60), keep="minima")
+    assert curve.success
+    assert_allclose(curve.singular.alpha, [1 - np.log(guard)], rtol=1e-9)
+
+
+def test_a_root_under_a_steep_price_is_followed():
+    problem = pn.Problem(lambda u, t: jnp.exp(t) * u - 2 * jnp.sqrt(u), lower=0.0)
+    curve = pn.trace(problem, 1.0, 0.0, (0, 25), keep="minima")
+    assert curve.success
+    assert_allclose(curve.at(24.0).u, [np.exp(-48)], rtol=1e-9)
+
+
+def test_a_titration_may_start_far_on_the_alkaline_side():
+    def balances(c, t):
+        protons, hydroxide, base, acid = c
+        ions = protons * hydroxide - 1e-14, protons * base - 1.8e-5 * acid
+        return jnp.array([*ions, base + acid - 0.1, protons + t - hydroxide - base])
+
+    problem = pn.Problem(lambda c, t: 0.0, h=balances, lower=0.0)
+    curve = pn.trace(problem, [2e-13, 0.05, 0.1, 1e-9], 0.15, (0.04, 0.2), keep="minima")
+    assert curve.success
+    assert_allclose(curve.at(0.05).u[0, 0], 1.8e-5, rtol=1e-3)  # half way, where pH = pK
+
+
 def test_the_folds_of_a_mixture_stay_sharp_when_its_ends_are_traces():
     problem = pn.Problem(
         lambda n, t: n @ jnp.log(n) + 6 * n[0] * n[1] + t * n[0],

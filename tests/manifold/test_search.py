@@ -73,6 +73,21 @@ def test_variable_that_falls_into_a_pole_is_followed():
     np.testing.assert_allclose(atlas(alphas).u[:, 0], np.exp(-10 / alphas[:, 0]), rtol=1e-7)
 
 
+def test_trace_shares_make_no_regions_of_their_own():
+    problem = pn.Problem(
+        lambda n, a: n @ (jnp.append(a, 0.0) + jnp.log(n)),
+        h=lambda n, a: n.sum() - 1,
+        lower=0.0,
+        upper=1.0,
+    )
+    atlas = pn.atlas(problem, np.ones(3) / 3, [1.0, 1.0], ([0, 0], [40, 24]), **COARSE)
+    assert atlas.success
+    assert (len(atlas.regions), len(atlas.lower_elsewhere)) == (1, 0)
+    alphas = (1 + SAMPLES) * [20, 12]
+    expected = np.exp(-alphas) / (1 + np.exp(-alphas).sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(atlas(alphas).u[:, :2], expected, rtol=1e-7)
+
+
 def test_a_start_in_a_flat_valley_moves_to_its_end():
     """At weight 0 the tank is not heated, and any flow costs nothing."""
     case = pn.problems.stirred_tank()

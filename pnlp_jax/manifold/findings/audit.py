@@ -96,6 +96,7 @@ def interpolation_error(layers: Layers) -> float:
     query = Query.at_fixed_alpha(system, guesses, layers.sheet(simplices), _NEWTON_STEPS)
     found = correct_points(system, query, layers.width)
     with np.errstate(invalid="ignore"):
-        errors = separation(system, found.w, linear)
         counts = (found.residual < tolerances.ZERO) & is_minimiser(system, found)
-        return float(errors[counts & (errors <= index.reach[simplices])].max(initial=0.0))
+        counts &= separation(system, found.w, linear) <= index.reach[simplices]
+        errors = separation(system.for_mesh, found.w, linear)
+        return float(errors[counts].max(initial=0.0))

@@ -75,7 +75,7 @@ def step(
 def chord_error(system: System, before: Branch, after: Branch, to_fold: bool = False) -> np.ndarray:
     """How far a step strays from its chord in scaled (x, alpha), from the tangents at its ends."""
     shown = system.primal_entries
-    metric = system.metric(before.w)[:, shown]
+    metric = system.for_mesh.metric(before.w)[:, shown]
     chord = (after.w - before.w)[:, shown] / metric
     tangents = (before.tangent,) if to_fold else (before.tangent, after.tangent)
     sags = [_distance_from_line(chord, tangent[:, shown] / metric) / 4 for tangent in tangents]

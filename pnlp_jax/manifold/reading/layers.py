@@ -10,7 +10,7 @@ from ...continuation import tolerances
 from ...continuation.fritz_john import Sheet, System
 from ...continuation.queries import Examined, Query, correct_points
 from ...continuation.report import is_kept, no_points, separation
-from .lookup import BESIDE, INSIDE, Index
+from .lookup import BESIDE, INSIDE, Index, interpolated
 
 _PAIRS_AT_ONCE = 2**18
 _NEWTON_STEPS = 60  # beside a fold the convergence is only linear
@@ -50,7 +50,7 @@ class Layers:
         return rows, simplices
 
     def guess(self, alphas: np.ndarray, simplices: np.ndarray) -> np.ndarray:
-        w = self.index.guess(simplices, self.index.weights(simplices, alphas))
+        w = interpolated(self.system, self.index, simplices, self.index.weights(simplices, alphas))
         w[:, -alphas.shape[1] :] = alphas
         return w
 

@@ -14,7 +14,7 @@ from ...backend.kernel import kernel
 from ...backend.tracing import batched_by
 from ...backend.trees import replace, select, take
 from ...continuation.fritz_john import System
-from ...continuation.vanishing import WithRelativeLengths, is_relative
+from ...continuation.vanishing import WithRelativeLengths
 from ...core.classification import Kind
 from ...core.status import Status
 from ...local.active_set import Iterate, Outcome
@@ -185,15 +185,16 @@ def _as_iterate(system: System, index: Index, simplex: Array, w: Array) -> Itera
     return Iterate(x, jnp.where(active, y / lam0, 0.0), z / lam0, active, side)
 
 
-def _with_geometric_means(
-    system: System, index: Index, simplices: Array, weights: Array, w: Array
-) -> Array:
-    """Vanishing variables may differ by many powers of ten among the corners of a simplex."""
-    n = system.sizes.n
+def interpolated(system: System, index: Index, simplices: Any, weights: Any) -> Any:
+    """A guess of w. Vanishing variables may differ by many powers of ten among the corners."""
+    w = index.guess(simplices, weights)
+    if system.floors is None and not isinstance(system, WithRelativeLengths):
+        return w
+    xp, n = np if isinstance(w, np.ndarray) else jnp, system.sizes.n
     x = index.w[index.corners[simplices], :n]
-    mean = jnp.sign(w[:, :n]) * jnp.exp(jnp.sum(weights[..., None] * jnp.log(jnp.abs(x)), axis=1))
-    has_mean = is_relative(system) & jnp.all(x * jnp.sign(x[:, :1]) > 0, axis=1)
-    return w.at[:, :n].set(jnp.where(has_mean, mean, w[:, :n]))
+    has_mean = system.is_relative & xp.all(x * xp.sign(x[:, :1]) > 0, axis=1)
+    logs = xp.sum(weights[..., None] * xp.log(xp.abs(xp.where(x == 0, 1.0, x))), axis=1)
+    return xp.hstack([xp.where(has_mean, xp.sign(x[:, 0]) * xp.exp(logs), w[:, :n]), w[:, n:]])
 
 
 class _Guesses(NamedTuple):
@@ -210,10 +211,7 @@ class _Guesses(NamedTuple):
 def _guesses(system: System, index: Index, alphas: Array) -> _Guesses:
     def at(alpha: Array) -> _Guesses:
         simplices, depths = locate(index, alpha)
-        weights = index.weights(simplices, alpha)
-        w = index.guess(simplices, weights)
-        if system.vanishing is not None or isinstance(system, WithRelativeLengths):
-            w = _with_geometric_means(system, index, simplices, weights, w)
+        w = interpolated(system, index, simplices, index.weights(simplices, alpha))
         points = jax.vmap(lambda *v: _as_iterate(system, index, *v))(simplices, w)
         insist = (depths >= INSIDE) | index.turning[index.corners[simplices]].any(axis=-1)
         alphas = jnp.tile(alpha, (len(w), 1))

@@ -77,17 +77,17 @@ def _bare(system: System, x: np.ndarray, alphas: np.ndarray) -> Examined:
 
 
 def _first_point(
-    model: Model, x0: Any, alpha: Any, box: np.ndarray, keep: str, vanishing: np.ndarray | None
+    model: Model, x0: Any, alpha: Any, box: np.ndarray, keep: str, floors: np.ndarray | float
 ) -> FirstPoint:
     """As `first_point`, but a minimiser that is not isolated gives way to one nearby that is."""
     width = box[1] - box[0]
-    system, status, point = first_point(model, x0, alpha, box, keep, lanes_for, vanishing)
+    system, status, point = first_point(model, x0, alpha, box, keep, lanes_for, floors)
     if point is None and status == Status.DEGENERATE:
         if isinstance(model, Tied):
             return FirstPoint(system, Status.SUCCESS, take(_bare(system, x0[None], alpha[None]), 0))
         inwards = np.where(alpha < box.mean(axis=0), width, -width)
         alpha = alpha + NUDGES[-1] * np.random.default_rng(0).uniform(1, 2, len(alpha)) * inwards
-        system, _, point = first_point(model, x0, alpha, box, keep, lanes_for, vanishing)
+        system, _, point = first_point(model, x0, alpha, box, keep, lanes_for, floors)
         if point is None:
             outcome, minimiser = first_minimiser(model, x0, alpha)
             if outcome == Status.SUCCESS:
@@ -106,6 +106,8 @@ def without_ties(system: System) -> System:
         np.nan_to_num(system.size_of(np.array([lower, upper])), posinf=0), upper - lower
     )
     inset = TIE_BREAK * random.uniform(1, 3, room.shape) * room
+    if system.floors is not None:  # traces leave the main share just short of its upper bound
+        inset[1] *= -1
     offset = TIE_BREAK * random.uniform(1, 3, system.c_scale.shape) * system.c_scale
     moving = model.moving and replace(model.moving, inset=inset[:, : model.layout.u.size])
     return replace(
@@ -132,7 +134,7 @@ def first_points(reading: Reading, guesses: list[tuple], box: np.ndarray, keep: 
     for u0, alpha0 in guesses:
         model, x0, alpha = reading(u0, np.asarray(alpha0, float))
         system, outcome, point = _first_point(
-            with_ties(model, box), x0, alpha, box, keep, reading.vanishing
+            with_ties(model, box), x0, alpha, box, keep, reading.floors
         )
         if first is None or (point is not None and not points):
             first, first_x0 = system, x0
