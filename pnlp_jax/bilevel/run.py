@@ -23,7 +23,8 @@ from .trials import Quadratic
 MAX_STEPS = 300
 _DIVERGENCE = 1e8  # times the size at the start
 _RUNNING = -1
-_MAX_WEIGHT = 1e6
+_FIRST_WEIGHT, _MAX_WEIGHT = 10.0, 1e6
+_STALE = 1e-2  # of a row's first scale
 _TIE = 1e-7  # scaled rows this close count as equal
 _FORCE = 1e-9  # the least scaled multiplier that counts as one
 _LEAST_RADIUS = 1e-9
@@ -75,7 +76,7 @@ class _State(eqx.Module):
 def run(
     model: Lifted,
     w0: Array,
-    weight: ArrayLike = 10.0,
+    weight: ArrayLike = _FIRST_WEIGHT,
     imposed: Array | int = FREE,
     max_steps: ArrayLike = MAX_STEPS,
     scale: Scale | None = None,
@@ -101,7 +102,8 @@ def _iterate(model: Lifted, terms: Terms, state: _State, cutoff: ArrayLike) -> _
     # Model the penalty function, with a side chosen for each complementary pair.
     w, multipliers = state.run.w, state.run.multipliers
     lin = Instance.of(model, jnp.zeros(0)).linearise(w, multipliers)
-    state = _measure(model, terms, state, lin)
+    here = scale_at(model, w, lin)
+    state = _measure(model, terms, state, lin, here)
     penalty = Penalty(
         model, terms, replace(state.scale, x=state.run.size), state.weight, state.imposed
     )
@@ -123,13 +125,20 @@ def _iterate(model: Lifted, terms: Terms, state: _State, cutoff: ArrayLike) -> _
     # An infeasible minimum, or a descent without end, shows that the weight is too low.
     has_escaped = _escaped(state, model.origin)
     too_low = (state.minimal & (state.run.violation > FEASIBLE)) | has_escaped
-    raises = too_low & (state.weight < _MAX_WEIGHT) & lin.is_finite()
+    here = replace(here, c=jnp.maximum(here.c, jnp.abs(lin.value.c)))
+    is_stale = (state.weight >= _MAX_WEIGHT) & jnp.any(here.c < _STALE * state.scale.c)
+    raises = too_low & ((state.weight < _MAX_WEIGHT) | is_stale) & lin.is_finite()
     status = jnp.where(lin.is_finite(), _status(model, state, step), Status.NONFINITE)
     bound = jnp.where(raises & state.minimal, step.merit, bound)
     is_beaten = bound * state.scale.f > cutoff
     status = jnp.where(is_beaten, Status.NOT_FOUND, status)
     ended = replace(state, run=replace(state.run, status=status.astype(jnp.int32)))
-    return select(raises & ~is_beaten, _raise_weight(terms, state, local.rows, has_escaped), ended)
+    raised = _raise_weight(terms, state, local.rows, has_escaped)
+    # A row that was far steeper at the start has had no real weight yet.
+    raised = select(
+        is_stale, replace(raised, scale=here, weight=jnp.full((), _FIRST_WEIGHT)), raised
+    )
+    return select(raises & ~is_beaten, raised, ended)
 
 
 def _initial_state(
@@ -155,10 +164,10 @@ def _initial_state(
     )
 
 
-def _measure(model: Lifted, terms: Terms, state: _State, lin: Linearisation) -> _State:
-    """Record F and the violation, and take the scales if this is the first point."""
+def _measure(model: Lifted, terms: Terms, state: _State, lin: Linearisation, here: Scale) -> _State:
+    """Record F and the violation, and take the scales from `here` if this is the first point."""
     w = state.run.w
-    scale = select(jnp.isnan(state.scale.f), scale_at(model, w, lin), state.scale)
+    scale = select(jnp.isnan(state.scale.f), here, state.scale)
     violation = violation_at(model, terms, w, lin, scale)
     size = jnp.maximum(jnp.abs(w - model.origin), scale.x)
     result = replace(state.run, F=lin.value.f, violation=violation, size=size)

@@ -13,6 +13,7 @@ from ..linalg.matrices import block, largest
 from . import fritz_john, tolerances
 from .algebra import algebra
 from .fritz_john import Local, Sheet, System
+from .watching import watch_gradients, watch_slopes, watched
 
 Closure = Callable[[Local], tuple[Array, Array]]  # the added equations' errors and gradients
 
@@ -38,8 +39,8 @@ def closure(
     holds the point on the plane through `anchor` with that row of `normals`."""
 
     def equations(local: Local) -> tuple[Array, Array]:
-        values = fritz_john.watched(system, sheet, local.w, local.lin.value.c, walls)
-        gradients = fritz_john.watch_gradients(system, sheet, local, labels)
+        values = watched(system, sheet, local.w, local.lin.value.c, walls)
+        gradients = watch_gradients(system, sheet, local, labels)
         metric = system.metric(local.w)
         planes = normals / system.metric(anchor)
         errors = jnp.where(labels < 0, planes @ (local.w - anchor), values[labels])
@@ -147,5 +148,5 @@ def correct(
 
 def watched_at(system: System, sheet: Sheet, corrected: Corrected, walls: Array) -> Array:
     local = corrected.local
-    values = fritz_john.watched(system, sheet, local.w, local.lin.value.c, walls)
-    return values + fritz_john.watch_slopes(system, sheet, local, corrected.last_step)
+    values = watched(system, sheet, local.w, local.lin.value.c, walls)
+    return values + watch_slopes(system, sheet, local, corrected.last_step)

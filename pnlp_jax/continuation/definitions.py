@@ -25,6 +25,7 @@ from . import fritz_john
 from .algebra import Algebra
 from .algebra.interface import SMALL_ROW, Border
 from .fritz_john import Sheet, Sizes, System
+from .watching import watched
 
 FOLD, BIFURCATION = -1, -2  # the labels of the events that are no watched function
 
@@ -134,7 +135,7 @@ class Site:
         x, *_, alpha = self.system.split(self.w)
         walls = jnp.zeros((2, len(alpha))) if walls is None else jnp.pad(walls, [(0, 0), (0, 1)])
         c = self.system.model.values(x, alpha)[1]
-        return fritz_john.watched(self.system, self.sheet, self.w, c, walls)
+        return watched(self.system, self.sheet, self.w, c, walls)
 
     def rate(self, change: Array) -> Array:
         """Of the errors."""

@@ -1,4 +1,4 @@
-"""The scaled Fritz John system of a working set, and the functions watched along its solutions.
+"""The scaled Fritz John system of a working set.
 
 A point is one vector ``w = (x, y, z, lam0, alpha)``. Its x and alpha are in the user's units;
 its multipliers belong to the scaled functions and have unit length. The equations are
@@ -8,9 +8,8 @@ its multipliers belong to the scaled functions and have unit length. The equatio
 Bounds take no rows: of x_i and z_i, the one that is not held is the unknown. Matrices act on
 these unknowns, each divided by its `metric`.
 
-Each watched function has a label: first the rows of c, then the lower bounds, the upper bounds,
-lam0, and the lower and upper walls of the parameters. For a constraint it is the multiplier if
-the constraint is active and the gap if not, so all are positive at a minimiser.
+Labels name what can end a solution (see `watching`): first the rows of c, then the lower bounds,
+the upper bounds, lam0, and the lower and upper walls of the parameters.
 """
 
 import dataclasses
@@ -24,7 +23,7 @@ from jaxtyping import Array
 
 from ..backend.trees import Record, joined, replace
 from ..core.kkt import Weights
-from ..core.scaling import Scale, measure_residual_scale, measure_scale
+from ..core.scaling import Scale, measure_scale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import (
     Matrix,
@@ -273,22 +272,6 @@ def equations(system: System, sheet: Sheet, w: Array) -> Array:
     return _equations(system, sheet, w, gradient, c)
 
 
-def watched(system: System, sheet: Sheet, w: Array, c: Array, walls: Array) -> Array:
-    x, y, z, lam0, alpha = system.split(w)
-    lower, upper = system.model.bounds(alpha)
-    values = joined(
-        [
-            jnp.where(sheet.active, y, (system.c_offset - c) / system.c_scale),
-            jnp.where(sheet.side < 0, -z, (x - lower) / system.gap_lengths[0]),
-            jnp.where(sheet.side > 0, z, (upper - x) / system.gap_lengths[1]),
-            lam0[None] - system.lam0_floor,
-            (alpha - walls[0]) / system.alpha_scale,
-            (walls[1] - alpha) / system.alpha_scale,
-        ]
-    )
-    return jnp.where(jnp.isinf(values), 1.0, values)
-
-
 class Local(eqx.Module):
     """The system linearised at a point."""
 
@@ -343,72 +326,20 @@ def _scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return entrywise(lambda a, row, column: row * a * column, matrix, rows=rows, columns=columns)
 
 
-def watch_slopes(system: System, sheet: Sheet, local: Local, change: Array) -> Array:
-    """How the watched functions respond to a change of the unknowns. Linear in `change`."""
-    n, m, _ = system.sizes
-    own, by_alpha = change[:n], change[n + m + 1 :]
-    stretch = system.metric(local.w)[:n] / system.lengths
-    below, above = own * stretch, -own * stretch
-    if system.model.moving is not None:
-        lower, upper = (
-            slopes @ by_alpha / system.lengths for slopes in system.bound_slopes(local.w)
-        )
-        x = jnp.where(sheet.side < 0, lower, jnp.where(sheet.side > 0, upper, below))
-        below, above = x - lower, upper - x
-    if system.floors is not None:
-        below, above = (v * system.lengths / unit for v, unit in zip((below, above), system.gap_lengths, strict=True))
-    return joined(
-        [
-            jnp.where(sheet.active, change[n : n + m], -(local.c_rows @ change)),
-            jnp.where(sheet.side < 0, -own, below),
-            jnp.where(sheet.side > 0, own, above),
-            change[n + m : n + m + 1],
-            by_alpha,
-            -by_alpha,
-        ]
-    )
-
-
-def watch_gradients(system: System, sheet: Sheet, local: Local, labels: Array) -> Array:
-    transpose = jax.linear_transpose(
-        lambda change: watch_slopes(system, sheet, local, change), jnp.zeros(local.matrix.shape[1])
-    )
-    return jax.vmap(transpose)(jax.nn.one_hot(labels, system.label_count, dtype=local.w.dtype))[0]
-
-
-def watch_units(system: System, sheet: Sheet, local: Local) -> Array:
-    """The size of the terms in each watched function, to which its noise is proportional."""
-    x, y, _, _, alpha = system.unscaled(local.w)
-    extent, drift = system.from_origin(x), _drift(system, local)
-    unit = measure_residual_scale(x, extent, y, local.lin, system.least_sizes, drift, jnp.inf)
-    offset = 1 + jnp.abs(alpha) / system.alpha_scale
-    by_alpha = abs(local.c_rows) @ jnp.pad(offset, (local.errors.size, 0))
-    gaps = (unit.c + unit.c_rounding / tolerances.WATCH_NOISE) / system.c_scale + by_alpha
-    # Where the parameters take a slope through zero, only their part in it has any size.
-    pull = _pull(system, local)
-    influence = entrywise(jnp.divide, local.lin.jacobian, columns=unit.z + pull)
-    y_unit = jnp.maximum(unit.y, 1 / largest(influence, axis=1))
-    rows = jnp.where(sheet.active, jnp.minimum(y_unit * system.c_scale, 1.0), gaps)
-    forces = jnp.minimum((unit.gradient + pull) * system.lengths, 1.0)
-    room = unit.x + unit.x_rounding / tolerances.WATCH_NOISE
-    bounds = [jnp.where(sheet.side != 0, forces, room / length) for length in system.gap_lengths]
-    return joined([rows, *bounds, jnp.ones(1) / 10, offset / 100, offset / 100])
-
-
-def _pull(system: System, local: Local) -> Array:
+def pull_of(system: System, local: Local) -> Array:
     """How much the Lagrangian's slopes change across the parameters."""
     return system.alpha_scale @ jnp.abs(local.lin.gradient_by_alpha[: system.sizes.d])
 
 
-def _drift(system: System, local: Local) -> Array:
+def drift_of(system: System, local: Local) -> Array:
     """A scale for the Lagrangian even where its own gradient and Hessian vanish."""
-    return largest(_pull(system, local) * system.metric(local.w)[: system.sizes.n])
+    return largest(pull_of(system, local) * system.metric(local.w)[: system.sizes.n])
 
 
 def kkt_parts(system: System, sheet: Sheet, local: Local) -> tuple[Linearisation, Scale, Weights]:
     """The block of the matrix that the local methods know, for the Hessian of L / lam0."""
     x, y, _, lam0, _ = system.unscaled(local.w)
-    drift, sign = _drift(system, local), jnp.where(lam0 < 0, -1, 1)
+    drift, sign = drift_of(system, local), jnp.where(lam0 < 0, -1, 1)
     x = system.from_origin(x)
     lengths = system.least_sizes
     if system.floors is not None:  # beside its own size, a trace would seem to have no curvature

@@ -25,6 +25,7 @@ from .algebra import algebra
 from .corrector import Corrected, correct
 from .definitions import Definition, Site, unfolded
 from .fritz_john import Local, System
+from .watching import watched
 
 # The equations of `definitions`, of a site and of their own data.
 Equations = Callable[[Site, Any], Array]
@@ -65,7 +66,7 @@ def find(
     corrected = correct(system, sheet, start, close, steps, growth=10.0, least_squares=rough)
     local, count = corrected.local, system.lam0_label
     walls = jnp.zeros((2, system.sizes.d))
-    gaps = fritz_john.watched(system, sheet, corrected.w, local.lin.value.c, walls)[:count]
+    gaps = watched(system, sheet, corrected.w, local.lin.value.c, walls)[:count]
     is_held, is_watched = fritz_john.held_labels(sheet), system.watchable(sheet)[:count]
     gaps *= jnp.where(is_held, jnp.sign(system.split(corrected.w).lam0), 1)
     is_broken = is_watched & ~(gaps > -tolerances.RANK)

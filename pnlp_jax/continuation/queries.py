@@ -12,6 +12,7 @@ from .algebra import algebra
 from .batches import batched
 from .corrector import Corrected, closure, correct
 from .fritz_john import Sheet, System
+from .watching import watch_slopes, watch_units, watched
 
 
 class Query(Record):
@@ -90,8 +91,8 @@ def examine(system: System, query: Query, corrected: Corrected) -> Examined:
         f=local.lin.value.f,
         residual=residual,
         inertia=algebra(system, sheet, local).inertia(),
-        values=fritz_john.watched(system, sheet, local.w, local.lin.value.c, query.walls),
-        units=fritz_john.watch_units(system, sheet, local),
+        values=watched(system, sheet, local.w, local.lin.value.c, query.walls),
+        units=watch_units(system, sheet, local),
     )
 
 
@@ -132,7 +133,7 @@ def correct_with_derivatives(system: System, query: Query) -> WithDerivatives:
         lin.gradient_by_alpha[d] * size / system.f_scale,
         entrywise(jnp.divide, by_both, rows=system.c_scale),
         system.tangent(query.sheet, local.w, corrected.tangents[-1]),
-        fritz_john.watch_slopes(system, query.sheet, local, corrected.tangents[-1]),
+        watch_slopes(system, query.sheet, local, corrected.tangents[-1]),
         corrected.amplification,
     )
     return WithDerivatives(examined, derivatives)

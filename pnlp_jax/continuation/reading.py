@@ -58,5 +58,7 @@ def with_vanishing(
         found = find_floors(system, x, alpha)
         if result.status == Status.INTERRUPTED or np.isinf(found).all():
             break
-        result = run(reading._replace(floors=np.where(system.is_relative, system.least_sizes, found)))
+        result = run(
+            reading._replace(floors=np.where(system.is_relative, system.least_sizes, found))
+        )
     return result

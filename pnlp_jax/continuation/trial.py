@@ -12,6 +12,7 @@ from .algebra import algebra
 from .branch import Branch, MonitoredBranch, resolution_of
 from .corrector import Corrected, closure, correct, watched_at
 from .fritz_john import NEGATIVE, NULL, Sheet, System
+from .watching import watch_slopes, watch_units
 
 _NEWTON_STEPS = 7
 _MAX_TURN = 0.45  # radians between the tangents at the ends of a step
@@ -114,7 +115,7 @@ def _arrive(
     agreement = (tangent / system.metric(w) ** 2) @ branch.tangent
     sense = jnp.sign(jnp.where(branch.fresh & (label >= 0), branch.signs[label], agreement))
     values = watched_at(system, sheet, corrected, branch.walls)
-    noise = tolerances.WATCH_NOISE * fritz_john.watch_units(system, sheet, local)
+    noise = tolerances.WATCH_NOISE * watch_units(system, sheet, local)
     # Along a line with lam0 = 0, rounding in lam0 swells near each branch that crosses it.
     visible = (1e3 * noise).at[system.lam0_label].set(tolerances.RANK)
     shows = (branch.signs == 0) & (jnp.abs(values) > visible) & ~branch.fresh
@@ -138,7 +139,7 @@ def _arrive(
         tangent=sense * tangent,
         fresh=False,
         values=values,
-        slopes=sense * fritz_john.watch_slopes(system, sheet, local, direction),
+        slopes=sense * watch_slopes(system, sheet, local, direction),
         inertia=inertia,
         index_range=jnp.where(unknown, branch.index_range, narrowed),
         orientation=sense * corrected.orientation,

@@ -55,7 +55,9 @@ def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         slopes, _ = probe(variables, system.lengths[variables, None] * ladder)
         with np.errstate(invalid="ignore"):
             falls = -np.diff(slopes)
-            goes_on = falls[:, 1:] > np.maximum(falls[:, :-1] / 2, tolerances.WATCH_NOISE * abs(slopes[:, 2:]))
+            goes_on = falls[:, 1:] > np.maximum(
+                falls[:, :-1] / 2, tolerances.WATCH_NOISE * abs(slopes[:, 2:])
+            )
         return np.cumprod(goes_on | (slopes[:, 2:] == -np.inf), axis=1).sum(axis=1)
 
     poles = variables[steps_into_pole(variables, _LADDER[:3]) > 0]
@@ -87,7 +89,9 @@ def _at_sizes(
         part = np.resize(np.arange(start, min(start + _PROBES, len(point))), _PROBES)
         moved, k = x[point[part]], variables[point[part]]
         moved[np.arange(_PROBES), k] = signs[part] * sizes[point[part], rung[part]]
-        slopes[part], c[part] = jax.device_get(_slope_and_rows(system, moved, alpha[point[part]], k))
+        slopes[part], c[part] = jax.device_get(
+            _slope_and_rows(system, moved, alpha[point[part]], k)
+        )
     return (signs * slopes).reshape(sizes.shape), c.reshape(*sizes.shape, system.sizes.m)
 
 

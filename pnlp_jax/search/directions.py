@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from ..continuation import fritz_john
 from ..continuation.fritz_john import System
+from ..continuation.watching import watched
 from ..linalg.matrices import largest
 from ..model.instance import Instance
 from .modes import MoveRequest, dense_move, sparse_move
@@ -17,7 +18,7 @@ def descent_direction(system: System, origin: JumpOrigin) -> Array:
     n, m, _ = system.sizes
     sheet, count, situation = origin.sheet, system.lam0_label, origin.situation
     local = fritz_john.linearise_system(system, sheet, origin.w)
-    values = fritz_john.watched(system, sheet, origin.w, local.lin.value.c, jnp.zeros((2, 1)))
+    values = watched(system, sheet, origin.w, local.lin.value.c, jnp.zeros((2, 1)))
     held = fritz_john.held_labels(sheet) & system.watchable(sheet)[:count]
     forces = jnp.where(held, origin.sense * jnp.sign(values[count]) * values[:count], jnp.inf)
     corner, tunnel = situation == Situation.CORNER, situation == Situation.TUNNEL

@@ -331,6 +331,18 @@ def test_a_limit_that_is_steep_at_a_distant_start_still_holds():
     assert solution.x == pytest.approx(1e6 + 2, rel=2e-8)
 
 
+@pytest.mark.parametrize(("limit", "status"), [(1.0, "SUCCESS"), (-1.0, "INFEASIBLE")])
+def test_a_limit_is_weighed_anew_far_from_where_it_was_steep(limit, status):
+    game = pn.Bilevel(
+        lambda x, y: (x - 3) ** 2 + (y - 3) ** 2,
+        lambda x, y: (y - x) ** 2,
+        G=lambda x, y: x**6 - limit,
+    )
+    solution = pn.solve_bilevel(game, 1e4, 1e4, starts=2, rounds=0)
+    assert solution.status == pn.Status[status]
+    assert solution.x == pytest.approx(max(limit, 0), abs=0.2 if limit < 0 else 1e-8)
+
+
 def test_a_runaway_does_not_excuse_a_response_that_the_follower_could_better():
     """Below x = 1 the follower's best is y = 0 or y = 1, never the maximum between them."""
 

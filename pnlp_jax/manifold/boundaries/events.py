@@ -15,10 +15,11 @@ from jaxtyping import Array
 
 from ...backend.kernel import kernel
 from ...backend.trees import replace
-from ...continuation import folds, fritz_john, tolerances
+from ...continuation import folds, tolerances
 from ...continuation.corrector import closure, correct
 from ...continuation.fritz_john import Local, Sheet, System
 from ...continuation.queries import Examined, Query, examine
+from ...continuation.watching import watch_slopes
 
 FOLD = -1  # the label of the one event that is no watched function
 PLANE = -1  # among the other equations
@@ -69,7 +70,7 @@ def _probe(system: System, query: Query, offset: Any, *, fold: bool) -> EventPoi
     local, metric = corrected.local, system.metric(corrected.local.w)
     point = examine(system, query, corrected)
     tangents = jax.vmap(partial(system.tangent, sheet, local.w))(corrected.tangents)
-    slopes = jax.vmap(partial(fritz_john.watch_slopes, system, sheet, local))(corrected.tangents)
+    slopes = jax.vmap(partial(watch_slopes, system, sheet, local))(corrected.tangents)
     at, moves = system.split(local.w), system.split(tangents * metric)
     by_x, by_alpha = jax.grad(lambda *v: system.model.values(*v)[0], (0, 1))(at.x, at.alpha)
     return EventPoint(

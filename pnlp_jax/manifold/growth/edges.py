@@ -12,7 +12,8 @@ from ...backend.trees import replace
 from ...continuation.batches import batched
 from ...continuation.branch import Branch, Controls, End
 from ...continuation.follow import advance
-from ...continuation.fritz_john import System, watch_slopes
+from ...continuation.fritz_john import System
+from ...continuation.watching import watch_slopes
 from ...model import width as widths
 
 _MAX_TRIES = 500  # steps, taken or refused, on one edge

@@ -44,7 +44,8 @@ def _twists(front: Front, target: float) -> np.ndarray:
 
     shown = front.system.primal_entries
     w, metric = (
-        v[:, shown][node] for v in (skeleton.nodes.w, front.system.for_mesh.metric(skeleton.nodes.w))
+        v[:, shown][node]
+        for v in (skeleton.nodes.w, front.system.for_mesh.metric(skeleton.nodes.w))
     )
     offsets = (w - mean(w)[face]) / mean(metric)[face]
     alpha = offsets[:, -d:]
