@@ -95,7 +95,7 @@ def search(
         gaps = point.gaps + trial.length * step.gaps + trial.correction.gaps
         elastics = point.elastics + trial.length * step.elastics + trial.correction.elastics
         f, c = nlp.values(x)
-        new = _with_slacks_reset(nlp, replace(point, x=x, gaps=gaps, elastics=elastics), c)
+        new = _with_slacks_reset(nlp, problem, replace(point, x=x, gaps=gaps, elastics=elastics), c)
         merits = Merits.at(nlp, problem, new, f, c)
         passed = test.apply(merits, trial.length)
         accepted = passed.by_filter | passed.by_penalty
@@ -166,14 +166,16 @@ def _within_bends(point: InteriorPoint, lin: Linearisation, scale: Scale) -> Arr
     return jnp.where(jnp.any(point.y != 0, axis=0), jnp.maximum(straight, share), share)
 
 
-def _with_slacks_reset(nlp: Instance, planned: InteriorPoint, c: Array) -> InteriorPoint:
+def _with_slacks_reset(
+    nlp: Instance, problem: BarrierProblem, planned: InteriorPoint, c: Array
+) -> InteriorPoint:
     """Reset the slacks to the room that their rows have, and shrink the elastic variables.
 
     That lowers both theta and phi. A gap that is too small for x to resolve stays as planned.
     """
     measured = interior.gaps_at(nlp, planned.x, planned.elastics - c)
     noise = Tolerances.of(c.dtype).noise * jnp.abs(planned.x)
-    least = joined([noise, noise, interior.of_rows(nlp, planned.gaps)])
+    least = joined([noise, noise, interior.of_rows(nlp, planned.gaps) + problem.row_rounding])
     gaps = jnp.where(measured > least, measured, planned.gaps)
     limits = jnp.minimum(planned.elastics, 0.0), jnp.maximum(planned.elastics, 0.0)
     elastics = jnp.clip(interior.row_values(nlp, gaps, c), *limits)

@@ -331,6 +331,20 @@ def test_a_guess_that_is_far_too_small_is_not_infeasible(output):
     np.testing.assert_allclose(found.u, mix * output / np.prod(mix**powers), rtol=1e-8)
 
 
+def test_rows_that_conflict_far_from_zero_are_found_infeasible():
+    """A positive combination of the rows is the constant 1. Their rounding is no slack."""
+    problem = pn.Problem(
+        lambda u, a: jnp.sum((u - a["centre"]) ** 2), g=lambda u, a: a["rows"] @ u - a["limits"]
+    )
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        rows, limits = random.normal(size=(7, 5)), random.normal(size=7)
+        rows, limits = np.vstack([rows, -rows.sum(axis=0)]), np.append(limits, -1 - limits.sum())
+        centre = 1e8 * random.uniform(0.5, 1, 5)
+        given = {"centre": centre, "rows": rows, "limits": limits + rows @ centre}
+        assert pn.solve(problem, centre, given).status == pn.Status.INFEASIBLE
+
+
 def test_utilities_far_from_one_in_float32():
     """Each spends its whole budget, however large or small f has become."""
     weights = np.array([0.6, 0.7, 0.5, 0.7], np.float32)
