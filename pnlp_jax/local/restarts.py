@@ -93,9 +93,13 @@ def next_start(
 
 
 def _after_failure(nlp: Instance, state: State, first: Array, count: Array) -> tuple[Array, Array]:
-    """A run that fails with no row to blame has strayed, so the next keeps near the guess."""
-    has_strayed = ~state.outcome.point.active.any(axis=0)
-    aside = _displaced(nlp, state, first, count)
+    """A run that fails with no row to blame has strayed, so the next keeps near the guess.
+
+    A row that has stopped it may have a pole there, so the next starts as far beyond.
+    """
+    end = state.outcome.point
+    has_strayed = ~end.active.any(axis=0)
+    aside = _displaced(nlp, state, jnp.where(count == 0, 2 * end.x - first, first), count)
     return jnp.where(has_strayed & (count == 0), first, aside), has_strayed
 
 

@@ -345,6 +345,14 @@ def test_rows_that_conflict_far_from_zero_are_found_infeasible():
         assert pn.solve(problem, centre, given).status == pn.Status.INFEASIBLE
 
 
+@pytest.mark.parametrize("arrivals", [40.0, 100.0, 370.0])
+def test_a_capacity_that_is_guessed_below_the_pole_of_its_delay(arrivals):
+    problem = pn.Problem(lambda u, _: u, g=lambda u, a: [1 / (u - a) - 0.1, a - u], lower=0.0)
+    found = pn.solve(problem, 0.0, arrivals)
+    assert found.success
+    assert found.u == pytest.approx(arrivals + 10)
+
+
 def test_utilities_far_from_one_in_float32():
     """Each spends its whole budget, however large or small f has become."""
     weights = np.array([0.6, 0.7, 0.5, 0.7], np.float32)
