@@ -73,7 +73,7 @@ def curves():
     pitchfork = pn.Problem(lambda u, t: u**4 / 4 - t * u**2 / 2, upper=0.8)
     curve = pn.trace(pitchfork, 0.0, -0.5, (-1, 1))
     located = pn.locate_singular(pitchfork, curve.singular[-1])
-    relative = scaled_relatively(curve._system, np.full(1, 1e-9), np.ones(1), np.ones(1, bool))
+    relative = scaled_relatively(curve._system, np.full(1, 1e-9), np.ones(1), np.full(1, 1e-20))
     return np.sort(curve.singular.alpha), located.alpha, curve.status, relative.f_scale
 
 
