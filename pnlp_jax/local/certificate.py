@@ -15,6 +15,7 @@ from ..backend.trees import replace, select
 from ..core.scaling import ResidualScale
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest
+from ..linalg.system import Factor
 from ..model.instance import Instance
 from ..model.linearisation import Evaluation
 from . import smoothing
@@ -61,6 +62,33 @@ def is_minimiser(
     slope = jnp.abs(inner(evidence.value.gradient, dx)) + inner(unit.cancellation, jnp.abs(dx))
     is_level = slope <= inner(_LEVEL * tolerances.eps * unit.z + unit.gradient_rounding, abs(dx))
     return is_curved(curvature) & (is_strict | is_level) & ~rows.any(axis=0) & ~bounds.any(axis=0)
+
+
+def holds_as_written(
+    nlp: Instance,
+    point: Iterate,
+    factor: Factor,
+    unit: ResidualScale,
+    curvature: Array,
+    wanted: Array,
+) -> Array:
+    """In which `wanted` lanes the user's own formulas confirm the point.
+
+    A quadratic program's steps take the gradient from its matrices, whose rounding goes far along
+    a slight `curvature`.
+    """
+    tolerances = Tolerances.of(nlp.dtype)
+
+    def holds(_: Array) -> Array:
+        value = replace(nlp, expands=False).evaluate(point.x, point.y)
+        errors = smoothing.smoothed(nlp, point, value)
+        dx, _ = factor.solve(-errors.gradient, -errors.c)
+        return error_in_x(dx, unit) <= tolerances.last_step
+
+    if not nlp.is_quadratic:
+        return wanted
+    is_doubtful = wanted & (curvature * tolerances.last_step < tolerances.amplified_noise)
+    return in_lanes(is_doubtful, holds, wanted)
 
 
 def is_curved(curvature: Array) -> Array:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.control import in_lanes
 from ..backend.trees import replace, select
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
@@ -105,26 +104,6 @@ def evidence(
     counts &= (shrinking <= _MOST_SHRINKING) & _rows_are_foreseen(nlp, start, last, lin, unit)
     error = jnp.where(counts, shrinking * jnp.maximum(length, residual), jnp.inf)
     return Evidence(end, last.value, residual, last.dx, error), length
-
-
-def holds_as_written(
-    nlp: Instance, newton: QPStep, end: Iterate, unit: ResidualScale, curvature: Array, live: Array
-) -> Array:
-    """Whether the user's own formulas confirm the `end` of a quadratic program's steps.
-
-    Those took the gradient from the matrices, whose rounding goes far along a slight `curvature`.
-    """
-    tolerances = Tolerances.of(nlp.dtype)
-
-    def holds(_: Array) -> Array:
-        errors = smoothing.smoothed(nlp, end, replace(nlp, expands=False).evaluate(end.x, end.y))
-        dx, _ = newton.factor.solve(-errors.gradient, -errors.c)
-        return error_in_x(dx, unit) <= tolerances.last_step
-
-    if not nlp.is_quadratic:
-        return nlp.full(True)
-    is_doubtful = live & (curvature * tolerances.last_step < tolerances.amplified_noise)
-    return in_lanes(is_doubtful, holds, nlp.full(True))
 
 
 def first_length(start: Iterate, newton: QPStep, unit: ResidualScale) -> Array:

@@ -35,6 +35,38 @@ class Correction(NamedTuple):
     slopes: Array  # of (x, y, z) stacked, in each parameter; empty unless asked for
 
 
+class _Units(NamedTuple):
+    """As measured at the start of the steps."""
+
+    extent: Array
+    lengths: Array
+    scale: scaling.Scale
+    of_errors: scaling.ResidualScale
+
+    @classmethod
+    def at(
+        cls, nlp: Instance, point: Iterate, lin: Linearisation, lengths: Array | None
+    ) -> "_Units":
+        extent = scaling.extent_at(nlp, point.x, point.y, lin)
+        if lengths is None:
+            lengths = scaling.lengths_at(nlp.upper - nlp.lower, extent, point.y, lin)
+        given = extent, point.y, lin, lengths, nlp.smoothing
+        scale = scaling.measure_scale(*given, typical=not has_inverse(nlp))
+        return cls(extent, lengths, scale, scaling.measure_residual_scale(point.x, *given))
+
+    def shrinking(
+        self, nlp: Instance, end: chord.Chord, lin: Linearisation, is_cold: bool
+    ) -> Array:
+        """By how much they are too coarse at the `end`, where x may be far smaller."""
+        size, lengths = jnp.minimum(jnp.abs(end.x), self.extent), self.lengths
+        if is_cold:
+            width, there = nlp.upper - nlp.lower, replace(lin, value=end.value)
+            lengths = jnp.minimum(
+                lengths, largest(scaling.natural_lengths(width, size, end.y, there))
+            )
+        return jnp.maximum(largest(self.of_errors.x / scaling.error_size(size, lengths)), 1.0)
+
+
 def correct(
     nlp: Instance,
     point: Iterate,
@@ -52,24 +84,16 @@ def correct(
     `is_patient`, no lane's way depends on the others.
     """
     lin = nlp.linearise(point.x, point.y, in_alpha=predicts is not None)
-    extent = scaling.extent_at(nlp, point.x, point.y, lin)
-    width, is_cold = nlp.upper - nlp.lower, lengths is None
-    lengths = scaling.lengths_at(width, extent, point.y, lin) if lengths is None else lengths
-    given = extent, point.y, lin, lengths, nlp.smoothing
-    scale = scaling.measure_scale(*given, typical=not has_inverse(nlp))
-    unit = scaling.measure_residual_scale(point.x, *given)
+    units = _Units.at(nlp, point, lin, lengths)
+    scale, unit = units.scale, units.of_errors
 
     newton = solve_subproblem(nlp, point, lin, scale, unit, live, is_patient)
     is_far = smoothing.is_step_too_long(nlp, newton.start, lin.value.c, newton.dx, newton.dy, unit)
     is_settled = live & newton.is_convex & ~newton.is_inconsistent & ~newton.is_changing & ~is_far
     last = chord.steps(nlp, newton, lin.value, unit, is_settled, is_patient)
 
-    # The first-order test, in units that may be too coarse if x has shrunk.
-    end_size, end_lengths = jnp.minimum(jnp.abs(last.x), extent), lengths
-    if is_cold:
-        there = scaling.natural_lengths(width, end_size, last.y, replace(lin, value=last.value))
-        end_lengths = jnp.minimum(lengths, largest(there))
-    shrinking = jnp.maximum(largest(unit.x / scaling.error_size(end_size, end_lengths)), 1.0)
+    # The first-order test.
+    shrinking = units.shrinking(nlp, last, lin, is_cold=lengths is None)
     evidence, length = chord.evidence(nlp, point, newton, last, lin, unit, shrinking)
     end, residual, size = evidence.point, evidence.residual, chord.first_length(point, newton, unit)
     is_solution = certificate.is_solution(nlp, evidence, unit, tol, is_settled)
@@ -77,10 +101,10 @@ def correct(
     # The second-order test.
     curvature = least_curvature(nlp, newton, lin, scale, is_solution)
     least = curvature.least - chord.curvature_drift(nlp, point, last, scale)
-    is_proven = is_solution & certificate.is_minimiser(
-        nlp, evidence, unit, least, curvature.is_strict
+    is_proven = certificate.is_minimiser(nlp, evidence, unit, least, curvature.is_strict)
+    is_proven = certificate.holds_as_written(
+        nlp, end, newton.factor, unit, curvature.least, is_solution & is_proven
     )
-    is_proven &= chord.holds_as_written(nlp, newton, end, unit, curvature.least, is_proven)
     is_flat = is_solution & ~certificate.is_curved(curvature.least)
     verified = is_solution if nlp.holds_ties else is_proven
 
@@ -103,7 +127,7 @@ def correct(
         # The caller counts the steps, so any integer serves for them here.
         outcome=Outcome(end, last.value.f, residual, *binding, kind, status, steps=status),
         next_point=smoothing.off_bounds(nlp, next_point),
-        lengths=lengths,
+        lengths=units.lengths,
         size=size,
         changes=newton.changes,
         is_close=verified | improved & (residual < _CLOSE),

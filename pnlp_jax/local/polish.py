@@ -117,35 +117,43 @@ def step(
     is_last_try: Array,
 ) -> Polish:
     """Take the step and update the working set. Where f is not convex there is no step."""
-    point, unit = state.point, scales.unit
+    point, unit, is_met = state.point, scales.unit, residual <= tol
     dx, dy = (jnp.where(newton.was_convex, part, 0.0) for part in newton.solution[:2])
-    is_attainable = certificate.is_attainable(
-        nlp, point, lin.value.c + times(lin.jacobian, dx), unit
-    )
-    end = _end_of_step(nlp, point, lin, scales, dx, dy, is_attainable & (residual <= tol))
+    rows_after, weight = lin.value.c + times(lin.jacobian, dx), inner(newton.metric * dx, dx)
+    is_attainable = certificate.is_attainable(nlp, point, rows_after, unit)
+
+    # Where the step ends, and which constraints it keeps.
+    end = _end_of_step(nlp, point, lin, scales, dx, dy, is_attainable & is_met)
     kept = _released(nlp, end, scales.scale, newton.shift * newton.metric * dx)
 
+    # What it shows: how the steps contract, an edge to follow, and the damping that is due.
     to_poles = scales.poles.distances(nlp, point.x)
     steps = state.steps.with_step(nlp, point, lin, unit, dx, to_poles, tol, is_last_try)
-    weight = inner(newton.metric * dx, dx)
     edge = slide(nlp, state.edges, point, lin, unit, state.steps.last, steps, newton.shift * weight)
     most_shift, is_damped, is_unsolved = _next_damping(state, newton, steps, weight)
-    is_right_set = is_attainable | is_last_try | steps.has_crept
-    is_right_set &= jnp.all((kept.y == end.y) & (kept.active == end.active), axis=0)
-    is_right_set &= jnp.all((kept.z == end.z) & (kept.side == end.side), axis=0)
-    # A step may fail to shrink only because the one before aimed elsewhere, or fell short.
-    is_settled = (residual <= tol) & (state.steps.length < jnp.inf)
-    steps = replace(steps, is_rounding=steps.is_rounding & is_settled)
+
+    # Whether it is evidence. It may fail to shrink only because the one before aimed elsewhere.
+    is_right_set = (is_attainable | is_last_try | steps.has_crept) & _is_same(kept, end)
+    steps = replace(steps, is_rounding=steps.is_rounding & is_met & (state.steps.length < jnp.inf))
     steps = steps.unless(is_damped | edge.is_taken, ~is_right_set | is_unsolved | edge.is_open)
 
-    moved = active_set.pinned(nlp, replace(kept, x=point.x + edge.multiple * dx), unit)
-    # A variable that is held just off a singular bound stays there.
-    stays = (point.side != 0) & (moved.side * point.side >= 0)
-    moved = replace(moved, x=jnp.where(stays, point.x, moved.x))
-    moved = smoothing.off_bounds(
-        nlp, scales.poles.after_step(nlp, point, moved, dx, scales.scale.x)
-    )
+    moved = _within_domain(nlp, point, replace(kept, x=point.x + edge.multiple * dx), dx, scales)
     return replace(state, point=moved, steps=steps, most_shift=most_shift, edges=edge.edges)
+
+
+def _is_same(kept: Iterate, end: Iterate) -> Array:
+    rows = jnp.all((kept.y == end.y) & (kept.active == end.active), axis=0)
+    return rows & jnp.all((kept.z == end.z) & (kept.side == end.side), axis=0)
+
+
+def _within_domain(
+    nlp: Instance, start: Iterate, end: Iterate, dx: Array, scales: RunScales
+) -> Iterate:
+    """Bounds stop the step and poles bend it. A variable held just off a singular bound stays."""
+    end = active_set.pinned(nlp, end, scales.unit)
+    stays = (start.side != 0) & (end.side * start.side >= 0)
+    end = replace(end, x=jnp.where(stays, start.x, end.x))
+    return smoothing.off_bounds(nlp, scales.poles.after_step(nlp, start, end, dx, scales.scale.x))
 
 
 def _end_of_step(
