@@ -46,6 +46,8 @@ def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         ranges = [np.max(np.ptp(alpha[hidden[:, k]], 0) / system.alpha_scale) for k in variables]
         variables = variables[np.greater(ranges, _LEAST_RANGE)]
     shares = np.where(unseen, np.abs(x) / system.lengths, np.where(hidden, 1.0, np.inf))
+    if not len(variables):
+        return floors
     nodes = np.argmin(shares, axis=0)
 
     def probe(variables: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from ..backend.control import in_lanes
 from ..backend.trees import replace
-from ..linalg.matrices import diagonal
+from ..core.tolerances import Tolerances
+from ..linalg.matrices import diagonal, entrywise, largest, times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from .active_set import Iterate
@@ -19,6 +20,7 @@ from .active_set import Iterate
 _LEAST_CHANGE = 0.4  # of log(d), over which p is measured
 _STEEPEST, _INFINITE_SLOPE = -2.0, 0.25  # values of p. Below the second, no minimiser has d = 0
 _LEAST_BASE = 1e-2  # a step may shrink d**p this much, as p is only an estimate
+_PRESCRIBED = 0.1  # of d
 _UNDERFLOW_POWER = 0.45  # of the least number: second derivatives divide by the square of d
 
 
@@ -50,6 +52,13 @@ class Poles(eqx.Module):
         """Infinite for ordinary variables."""
         return jnp.where(self.repel, jnp.abs(x - _nearest_end(nlp, x)), jnp.inf)
 
+    def room_in_rows(self, x: Array, lin: Linearisation) -> Array:
+        """How far each variable can move before it swamps a row in which there is such a one."""
+        slopes = abs(lin.jacobian)
+        has_pole = times(slopes, jnp.where(self.repel, jnp.abs(x), 0.0)) > 0
+        inverse = jnp.where(has_pole, 1 / (jnp.abs(lin.value.c) + times(slopes, jnp.abs(x))), 0.0)
+        return 1 / largest(entrywise(jnp.multiply, slopes, rows=inverse))
+
     def released(self, nlp: Instance, point: Iterate) -> Iterate:
         """A pole holds a variable only at the least distance that can be told from it."""
         end = _nearest_end(nlp, point.x)
@@ -72,6 +81,10 @@ class Poles(eqx.Module):
             log_factor = jnp.log1p(jnp.maximum(p * share, _LEAST_BASE - 1)) / p
             factor = jnp.exp(jnp.where(p == 0, share, log_factor))
             factor = jnp.minimum(factor, jnp.maximum(1 + share, size / jnp.abs(distance)))
+            # A step that all but reaches the pole is one that rows prescribe, and they are not bent.
+            left, rounding = 1 + share, Tolerances.of(nlp.dtype).short_step
+            is_prescribed = (left > -rounding) & (left < _PRESCRIBED)
+            factor = jnp.where(is_prescribed, jnp.maximum(left, rounding), factor)
             least = _least_distance(pole)
             is_held = factor * jnp.abs(distance) < least
             x = pole + jnp.where(is_held, jnp.sign(distance) * least, factor * distance)

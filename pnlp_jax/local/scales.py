@@ -74,7 +74,10 @@ def measure_scales(
     # As f vanishes so does the extent, until the rounding of x would look like a long step.
     extent = jnp.maximum(extent, ~is_first * Tolerances.of(x.dtype).last_step * jnp.abs(x))
     lengths = scaling.natural_lengths(width, extent, y, lin, last.first_size)
-    floors = jnp.stack([_LENGTH_MEMORY * last.start_size, jnp.fmin(last.greatest_size, 1.0)])
+    for_errors = _LENGTH_MEMORY * last.start_size
+    if not nlp.is_quadratic and len(y):
+        for_errors = jnp.minimum(for_errors, poles.room_in_rows(x, lin))
+    floors = jnp.stack([for_errors, jnp.fmin(last.greatest_size, 1.0)])
     floored = jnp.maximum(lengths, floors)
     remembered = _LENGTH_MEMORY * jnp.minimum(last.first_terms, 1.0)
     least = jnp.stack([_LENGTH_MEMORY * remembered, remembered])[:, None]
