@@ -19,7 +19,9 @@ import pnlp_jax as pn
 from pnlp_jax.applications import pareto
 from pnlp_jax.applications.control import controller
 from pnlp_jax.backend import kernel, modes, tracing
+from pnlp_jax.continuation.fritz_john import System
 from pnlp_jax.continuation.scales import scaled_relatively
+from pnlp_jax.continuation.vanishing import find_floors, with_companions
 from pnlp_jax.curves import ends
 from pnlp_jax.model.compile import prepare
 from pnlp_jax.model.kinks.models import is_term_of_f
@@ -73,8 +75,17 @@ def curves():
     pitchfork = pn.Problem(lambda u, t: u**4 / 4 - t * u**2 / 2, upper=0.8)
     curve = pn.trace(pitchfork, 0.0, -0.5, (-1, 1))
     located = pn.locate_singular(pitchfork, curve.singular[-1])
-    relative = scaled_relatively(curve._system, np.full(1, 1e-9), np.ones(1), np.full(1, 1e-20))
-    return np.sort(curve.singular.alpha), located.alpha, curve.status, relative.f_scale
+    return np.sort(curve.singular.alpha), located.alpha, curve.status
+
+
+def traces():
+    """Only the kernels that are their own, as the curve would add nothing."""
+    problem = pn.Problem(lambda n, t: n[0] * (jnp.log(n[0]) + t), h=lambda n, t: n.sum() - 2e-9)
+    model, x, alpha = prepare(problem, np.full(2, 1e-9), 1.0)
+    system = System(model, np.ones(2), 1.0, np.ones(1), np.ones(1), np.zeros(1))
+    points = np.asarray(x)[None], np.asarray(alpha)[None]
+    floors = with_companions(system, *points, find_floors(system, *points))
+    return np.log(floors), scaled_relatively(system, x, alpha, floors).f_scale
 
 
 def paths():
@@ -144,7 +155,7 @@ def kinks():
 
 
 CALLS = [solves, sparse, sweeps, curves, linear_programs, maps, boundaries, oddities]
-CALLS += [bilevel_programs, repairs, applications, kinks, paths, margins, corners]
+CALLS += [bilevel_programs, repairs, applications, kinks, paths, margins, corners, traces]
 
 
 def kernels():

@@ -78,8 +78,9 @@ class System(Record):
     origin: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     # The gradient of an objective that stands in where there is none: see `roots`.
     stand_in: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
-    # The least sizes of the variables, if some lie below their lengths: see `vanishing`.
+    # The least sizes of the variables and the rows, if some vanish: see `vanishing`.
     floors: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    c_floors: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     @property
     def least_sizes(self) -> Any:
@@ -161,7 +162,9 @@ class System(Record):
         if self.floors is None:
             return self
         in_rows = self.floors <= tolerances.NO_LENGTH
-        return replace(self, floors=np.where(in_rows, self.floors, self.lengths))
+        return replace(
+            self, floors=_module_of(self.floors).where(in_rows, self.floors, self.lengths)
+        )
 
     def unscaled(self, w: Any) -> Parts:
         """With multipliers that belong to the user's functions."""

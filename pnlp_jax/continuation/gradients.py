@@ -62,7 +62,10 @@ class Gradients:
     def __init__(self, system: System, w: np.ndarray, derivatives: Derivatives):
         n = system.sizes.n
         self._system, self._w = system, w
-        rows = _with_bounds_and_objective(system, w, derivatives)
+        # However small a trace is, it can still meet its rows, so ranks go by its ordinary size.
+        self._size = system.for_mesh.metric(w)[:n]
+        self.stretch = self._size / system.metric(w)[:n]
+        rows = _with_bounds_and_objective(system, w, derivatives, self.stretch)
         norms, in_x = row_norms(rows), rows[:, :n]
         self.with_alpha = divided(rows, np.maximum(norms, tolerances.RANK))
         # A gradient in x counts as vanishing only when it is negligible beside the one in alpha.
@@ -129,21 +132,26 @@ class Gradients:
         forces[labels] = weights / self._norms[labels] * (1 if weights[0] >= 0 else -1)
         held[labels[1:]] = True
         x, *_, alpha = system.split(self._w)
-        z = (forces[m + n : -1] - forces[m : m + n]) * system.lengths / system.metric(self._w)[:n]
+        z = (forces[m + n : -1] - forces[m : m + n]) * system.lengths / self._size
         multipliers = np.concatenate([forces[:m], z, forces[-1:]])
         w = np.concatenate([x, multipliers / np.linalg.norm(multipliers), alpha])
         return w, sheet_of(held, m)
 
 
 def _with_bounds_and_objective(
-    system: System, w: np.ndarray, derivatives: Derivatives
+    system: System, w: np.ndarray, derivatives: Derivatives, stretch: np.ndarray
 ) -> HostMatrix:
     n, _, d = system.sizes
     slopes = np.zeros((2 * n, d))
     if system.model.moving is not None:
-        lower, upper = (part / system.metric(w)[:n, None] for part in system.bound_slopes(w))
+        lower, upper = (
+            part / system.for_mesh.metric(w)[:n, None] for part in system.bound_slopes(w)
+        )
         slopes = np.vstack([lower, -upper])
-    signs, objective = np.repeat([-1.0, 1.0], n), np.append(derivatives.f_gradient, np.zeros(d))
+    signs, objective = (
+        np.repeat([-1.0, 1.0], n),
+        np.append(derivatives.f_gradient * stretch, np.zeros(d)),
+    )
     if system.model.is_sparse:
         values = np.column_stack([signs, slopes]).ravel()
         columns = np.column_stack([np.tile(np.arange(n), 2), np.tile(n + np.arange(d), (2 * n, 1))])
@@ -151,7 +159,10 @@ def _with_bounds_and_objective(
         bounds = scipy.sparse.csr_array((values, columns.ravel(), starts), (2 * n, n + d))
     else:
         bounds = np.hstack([signs[:, None] * np.tile(np.eye(n), (2, 1)), slopes])
-    return stacked(on_host(derivatives.c_gradients), bounds, objective[None])
+    rows = on_host(derivatives.c_gradients)
+    if system.floors is not None:
+        rows = rows @ scipy.sparse.diags_array(np.append(stretch, np.ones(d)))
+    return stacked(rows, bounds, objective[None])
 
 
 def _unit_row(row: HostMatrix) -> HostMatrix:

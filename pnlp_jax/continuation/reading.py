@@ -16,7 +16,7 @@ from ..model.origin import remember
 from ..model.problem import Problem
 from .fritz_john import System
 from .start import require_concrete
-from .vanishing import find_floors
+from .vanishing import find_floors, with_companions
 
 T = TypeVar("T")
 _MOST_REPEATS = 3  # each may get further, and find more variables that vanish
@@ -55,10 +55,11 @@ def with_vanishing(
     for _ in range(_MOST_REPEATS):
         system, w = nodes(result)
         x, *_, alpha = system.split(w)
-        found = find_floors(system, x, alpha)
-        if result.status == Status.INTERRUPTED or np.isinf(found).all():
+        known = np.where(system.is_relative, system.least_sizes, np.inf)
+        floors = np.minimum(known, find_floors(system, x, alpha))
+        if np.isfinite(floors).any():
+            floors = with_companions(system, x, alpha, floors)
+        if result.status == Status.INTERRUPTED or np.array_equal(floors, known):
             break
-        result = run(
-            reading._replace(floors=np.where(system.is_relative, system.least_sizes, found))
-        )
+        result = run(reading._replace(floors=floors))
     return result

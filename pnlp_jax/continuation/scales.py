@@ -224,19 +224,26 @@ def scaled_relatively(system: System, x: Any, alpha: Any, floors: np.ndarray) ->
     floors = np.minimum(floors, system.least_sizes)
     origin = None if system.origin is None else system.origin * (floors == system.lengths)
     system = replace(system, floors=floors, origin=origin)
-    return replace(system, f_scale=jax.device_get(_function_scales(system, x, alpha))[0])
+    f_scale, _, c_floors = jax.device_get(_relative_scales(system, x, alpha))
+    return replace(system, f_scale=f_scale, c_floors=c_floors)
 
 
 def scaled_by_values(system: System, x: Any, alpha: Any) -> System:
     """For a point whose trace variables were taken for rounding, which has swollen their rows."""
     floors = np.where(is_unseen(system, x), tolerances.NO_LENGTH, np.inf)
     system = scaled_relatively(system, x, alpha, floors)
-    return replace(system, c_scale=jax.device_get(_function_scales(system, x, alpha))[1])
+    return replace(system, c_scale=jax.device_get(_relative_scales(system, x, alpha))[1])
 
 
 @kernel
-def _function_scales(system: System, x: Array, alpha: Array) -> tuple[Array, Array]:
-    return _sizes(_Site.at(system.model, x, alpha, system.alpha_scale), system.size_of(x))[:2]
+def _relative_scales(system: System, x: Array, alpha: Array) -> tuple[Array, Array, Array]:
+    """Those of f and of the rows here, and the least that the rows can have. The force on a trace
+    counts over its ordinary size, since the multipliers that it meets are no smaller."""
+    site, size = _Site.at(system.model, x, alpha, system.alpha_scale), system.size_of(x)
+    force = jnp.abs(site.lin.value.gradient) + abs(site.lin.hessian) @ size + site.slope
+    f = largest(force * system.for_mesh.size_of(x))
+    least = _sizes(site, jnp.where(system.is_relative, system.floors, size))[1]
+    return jnp.where(f > 0, f, 1.0), _sizes(site, size)[1], least
 
 
 def scaled_for_box(system: System, x: np.ndarray, alpha: np.ndarray, box: np.ndarray) -> System:

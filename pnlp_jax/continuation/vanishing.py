@@ -13,10 +13,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.kernel import kernel
+from ..core.scaling import room_beside
+from ..model.instance import Instance
 from . import tolerances
 from .fritz_john import System
 
 _UNSEEN = 1e-7  # of its length. Not far below this, a variable would count as zero
+_SMALL = 1e-4  # the same. From here on the curvature of a pole could pass for a loss of rank
 _LEAST_RANGE = 0.02  # of a parameter. A variable that is unseen over less simply ends at zero
 _STEEP = 1e3  # times the change that its length explains
 _SHRINKING = 1e-4  # of a variable, to see what that does to the rows
@@ -29,8 +32,8 @@ class WithRelativeLengths(System):
     """As older files have it: the `lengths` of vanishing variables are `NO_LENGTH`."""
 
 
-def is_unseen(system: System, x: np.ndarray) -> np.ndarray:
-    return (x != 0) & (np.abs(x) < _UNSEEN * system.lengths) & (x > system.model.lower)
+def is_unseen(system: System, x: np.ndarray, share: float = _UNSEEN) -> np.ndarray:
+    return (x != 0) & (np.abs(x) < share * system.lengths) & (x > system.model.lower)
 
 
 def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -39,8 +42,8 @@ def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     system, x, alpha = jax.device_get((system, x, alpha))
     unseen, model = is_unseen(system, x), system.model
     # Such a variable may already have been taken for one that has reached its bound.
-    may_hide = (model.lower == 0) & (model.upper > 0) & (len(x) > 1) & _is_nonlinear(system)
-    hidden = (unseen | (x <= 0) & may_hide) & ~system.is_relative
+    may_hide = is_unseen(system, x, _SMALL) | (x <= 0) & (model.lower == 0) & (model.upper > 0)
+    hidden = (unseen | may_hide & (len(x) > 1) & _is_nonlinear(system)) & ~system.is_relative
     variables, floors = np.flatnonzero(hidden.any(axis=0)), np.full(system.sizes.n, np.inf)
     if len(x) > 1:
         ranges = [np.max(np.ptp(alpha[hidden[:, k]], 0) / system.alpha_scale) for k in variables]
@@ -71,6 +74,28 @@ def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     in_rows = np.nanmax(np.abs(c[:, 1] - c[:, 0]), axis=1, initial=0.0)
     floors[traces[in_rows > np.maximum(_STEEP * least, tolerances.RANK)]] = tolerances.NO_LENGTH
     return floors
+
+
+def with_companions(
+    system: System, x: np.ndarray, alpha: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
+    """With floors for those that fall with the traces in their rows, as a solid does that is about
+    to dissolve. They may pass through zero, so their floor is the size of those rows there."""
+    system, x, alpha = jax.device_get((system, x, alpha))
+    is_small, floors = is_unseen(system, x, _SMALL) & np.isinf(floors), floors.copy()
+    nodes, is_trace = np.argmin(np.where(is_small, np.abs(x), np.inf), axis=0), np.isfinite(floors)
+    for node in np.unique(nodes[is_small.any(axis=0)]):
+        room = np.asarray(_room(system, x[node], alpha[node], is_trace))
+        is_companion = is_small[node] & (nodes == node) & (room < _SMALL * system.lengths)
+        floors[is_companion] = room[is_companion]
+    return floors
+
+
+@kernel
+def _room(system: System, x: Any, alpha: Any, is_trace: Any) -> Array:
+    return room_beside(
+        is_trace, x, Instance.of(system.model, alpha).linearise(x, jnp.zeros(system.sizes.m))
+    )
 
 
 def _is_nonlinear(system: System) -> bool:

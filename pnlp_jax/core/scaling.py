@@ -112,6 +112,14 @@ def shortened_at_poles(
     return jnp.where(limit < lengths, limit, lengths)
 
 
+def room_beside(is_trace: Array, x: Array, lin: Linearisation) -> Array:
+    """How far each variable can move before it swamps a row that it shares with a trace."""
+    slopes = abs(lin.jacobian)
+    has_trace = times(slopes, jnp.where(is_trace, jnp.abs(x), 0.0)) > 0
+    inverse = jnp.where(has_trace, 1 / (jnp.abs(lin.value.c) + times(slopes, jnp.abs(x))), 0.0)
+    return 1 / largest(entrywise(jnp.multiply, slopes, rows=inverse))
+
+
 def lengths_at(width: Array, x: Array, y: Array, lin: Linearisation) -> Array:
     """The lengths at a point that has no earlier one to go by."""
     return shortened_at_poles(natural_lengths(width, x, y, lin), x, y, lin)

@@ -282,7 +282,9 @@ def slopes_along(
     """Those of the watched functions."""
     assert junction.gradients is not None
     x, y, z, lam0, alpha = system.split(direction)
-    gaps = -(junction.gradients.with_alpha @ np.append(x, alpha))[:OBJECTIVE]
+    gradients = junction.gradients
+    gaps = -(gradients.with_alpha @ np.append(x / gradients.stretch, alpha))[:OBJECTIVE]
+    gaps[system.sizes.m :] *= np.ravel(system.lengths / np.array(system.gap_lengths))
     own = np.where(held_labels(sheet), np.concatenate([y, -z, z]), gaps)
     return np.concatenate([own, [lam0], alpha, -alpha])
 

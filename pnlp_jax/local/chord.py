@@ -145,9 +145,16 @@ def _rows_are_foreseen(
     nlp: Instance, start: Iterate, end: Chord, lin: Linearisation, unit: ResidualScale
 ) -> Array:
     """Whether the slack rows have about the values that the linearisation predicts. If not, one
-    may have reached a pole, which only units measured there can show."""
+    may have reached a pole, which only units measured there can show. Nor may one be violated
+    beside its own terms, which for a trace are far below its neighbour's units."""
     if nlp.is_quadratic:
         return nlp.full(True)
     surprise = jnp.abs(end.value.c - lin.value.c - times(lin.jacobian, end.x - start.x))
-    allowed = Tolerances.of(nlp.dtype).residual * unit.c + unit.c_rounding
-    return ~jnp.any((end.y == 0) & (surprise > jnp.abs(end.value.c) / 2 + allowed), axis=0)
+    tolerances = Tolerances.of(nlp.dtype)
+    allowed = tolerances.residual * unit.c + unit.c_rounding
+    is_off = surprise > jnp.abs(end.value.c) / 2 + allowed
+    if not nlp.holds_ties:
+        is_off |= ~nlp.is_equality & (
+            tolerances.last_digits * end.value.c > tolerances.residual * unit.c_rounding
+        )
+    return ~jnp.any((end.y == 0) & is_off, axis=0)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..backend.control import in_lanes
 from ..backend.trees import replace
 from ..core.tolerances import Tolerances
-from ..linalg.matrices import diagonal, entrywise, largest, times
+from ..linalg.matrices import diagonal
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from .active_set import Iterate
@@ -52,13 +52,6 @@ class Poles(eqx.Module):
         """Infinite for ordinary variables."""
         return jnp.where(self.repel, jnp.abs(x - _nearest_end(nlp, x)), jnp.inf)
 
-    def room_in_rows(self, x: Array, lin: Linearisation) -> Array:
-        """How far each variable can move before it swamps a row in which there is such a one."""
-        slopes = abs(lin.jacobian)
-        has_pole = times(slopes, jnp.where(self.repel, jnp.abs(x), 0.0)) > 0
-        inverse = jnp.where(has_pole, 1 / (jnp.abs(lin.value.c) + times(slopes, jnp.abs(x))), 0.0)
-        return 1 / largest(entrywise(jnp.multiply, slopes, rows=inverse))
-
     def released(self, nlp: Instance, point: Iterate) -> Iterate:
         """A pole holds a variable only at the least distance that can be told from it."""
         end = _nearest_end(nlp, point.x)
@@ -81,7 +74,7 @@ class Poles(eqx.Module):
             log_factor = jnp.log1p(jnp.maximum(p * share, _LEAST_BASE - 1)) / p
             factor = jnp.exp(jnp.where(p == 0, share, log_factor))
             factor = jnp.minimum(factor, jnp.maximum(1 + share, size / jnp.abs(distance)))
-            # A step that all but reaches the pole is one that rows prescribe, and they are not bent.
+            # Only rows prescribe a step that all but reaches the pole, and they are not bent.
             left, rounding = 1 + share, Tolerances.of(nlp.dtype).short_step
             is_prescribed = (left > -rounding) & (left < _PRESCRIBED)
             factor = jnp.where(is_prescribed, jnp.maximum(left, rounding), factor)

@@ -76,7 +76,7 @@ def measure_scales(
     lengths = scaling.natural_lengths(width, extent, y, lin, last.first_size)
     for_errors = _LENGTH_MEMORY * last.start_size
     if not nlp.is_quadratic and len(y):
-        for_errors = jnp.minimum(for_errors, poles.room_in_rows(x, lin))
+        for_errors = jnp.minimum(for_errors, scaling.room_beside(poles.repel, x, lin))
     floors = jnp.stack([for_errors, jnp.fmin(last.greatest_size, 1.0)])
     floored = jnp.maximum(lengths, floors)
     remembered = _LENGTH_MEMORY * jnp.minimum(last.first_terms, 1.0)

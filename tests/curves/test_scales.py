@@ -83,6 +83,30 @@ def test_a_guarded_logarithm_lets_its_share_reach_zero(guard):
     assert_allclose(curve.singular.alpha, [1 - np.log(guard)], rtol=1e-9)
 
 
+@pytest.mark.parametrize("level", [10.0, 28.0])
+def test_a_solid_dissolves_once_the_total_falls_to_its_solubility(level):
+    problem = pn.Problem(
+        lambda n, t: n[0] * (jnp.log(n[0]) - 1 + level),
+        h=lambda n, t: n.sum() - jnp.exp(-t),
+        lower=0.0,
+    )
+    curve = pn.trace(problem, [0.5, 0.5], 0.0, (0, 33), keep="minima")
+    assert curve.success
+    assert_allclose(curve.singular.alpha, [level], rtol=1e-10)
+    assert_allclose(curve.at(32.0).u, [[np.exp(-32), 0]], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("limit", "sign"), [(1e-6, 1.0), (1e-13, 1.0), (1e-13, -1.0)])
+def test_a_row_limits_a_trace(limit, sign):
+    problem = pn.Problem(
+        lambda u, t: u * (jnp.log(u) - 1 + t), g=lambda u, t: sign * (limit - u), lower=0.0
+    )
+    curve = pn.trace(problem, 1.0, 0.0, (0, 35), keep="minima")
+    assert curve.success
+    assert_allclose(curve.singular.alpha, [-np.log(limit)], rtol=1e-10)
+    assert_allclose(curve.at(34.0).u, [limit if sign > 0 else np.exp(-34)], rtol=1e-9)
+
+
 def test_a_root_under_a_steep_price_is_followed():
     problem = pn.Problem(lambda u, t: jnp.exp(t) * u - 2 * jnp.sqrt(u), lower=0.0)
     curve = pn.trace(problem, 1.0, 0.0, (0, 25), keep="minima")

@@ -353,6 +353,28 @@ def test_a_capacity_that_is_guessed_below_the_pole_of_its_delay(arrivals):
     assert found.u == pytest.approx(arrivals + 10)
 
 
+@pytest.mark.parametrize(("level", "total"), [(38.5677, 3.44e-20), (20.0, 1e-14), (30.0, 1e-12)])
+def test_a_balance_of_traces_holds_in_their_own_digits(level, total):
+    """What exceeds the solubility exp(-level) is solid."""
+    problem = pn.Problem(
+        lambda n, a: n[0] * (jnp.log(n[0]) - 1 + a[0]), h=lambda n, a: n.sum() - a[1], lower=0.0
+    )
+    found = pn.solve(problem, np.full(2, 0.5), np.array([level, total]))
+    dissolved = min(total, np.exp(-level))
+    assert found.success
+    np.testing.assert_allclose(found.u, [dissolved, total - dissolved], rtol=1e-8)
+
+
+def test_a_sweep_keeps_each_trace_above_its_own_limit():
+    problem = pn.Problem(lambda u, a: u * (jnp.log(u) - 1 + a[0]), g=lambda u, a: a[1] - u, lower=0)
+    random = np.random.default_rng(0)
+    levels = random.uniform(5, 50, 64)
+    limits = np.exp(random.uniform(-2, 2, 64) - levels)
+    found = pn.sweep(problem, 1.0, np.column_stack([levels, limits]))
+    assert found.success.all()
+    np.testing.assert_allclose(found.u, np.maximum(limits, np.exp(-levels)), rtol=1e-8)
+
+
 def test_utilities_far_from_one_in_float32():
     """Each spends its whole budget, however large or small f has become."""
     weights = np.array([0.6, 0.7, 0.5, 0.7], np.float32)

@@ -88,6 +88,16 @@ def test_trace_shares_make_no_regions_of_their_own():
     np.testing.assert_allclose(atlas(alphas).u[:, :2], expected, rtol=1e-7)
 
 
+def test_a_row_that_limits_a_trace_has_its_region():
+    problem = pn.Problem(
+        lambda u, a: u * (jnp.log(u) - 1 + a[0]), g=lambda u, a: 1e-10 * a[1] - u, lower=0.0
+    )
+    atlas = pn.atlas(problem, 1.0, [1.0, 1.0], ([0, 1], [30, 2]), **COARSE)
+    free = 1 - np.log(4e-10)  # the mean of -log(1e-10 a)
+    assert atlas.success
+    assert sorted(r.volume for r in atlas.regions) == pytest.approx([30 - free, free], abs=0.02)
+
+
 def test_a_start_in_a_flat_valley_moves_to_its_end():
     """At weight 0 the tank is not heated, and any flow costs nothing."""
     case = pn.problems.stirred_tank()

@@ -106,9 +106,11 @@ def without_ties(system: System) -> System:
         np.nan_to_num(system.size_of(np.array([lower, upper])), posinf=0), upper - lower
     )
     inset = TIE_BREAK * random.uniform(1, 3, room.shape) * room
-    if system.floors is not None:  # traces leave the main share just short of its upper bound
-        inset[1] *= -1
-    offset = TIE_BREAK * random.uniform(1, 3, system.c_scale.shape) * system.c_scale
+    rows = system.c_scale
+    if system.floors is not None:
+        rows = np.minimum(rows, system.c_floors)
+        inset[1] *= -1  # traces leave the main share just short of its upper bound
+    offset = TIE_BREAK * random.uniform(1, 3, rows.shape) * rows
     moving = model.moving and replace(model.moving, inset=inset[:, : model.layout.u.size])
     return replace(
         system,
