@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from staging import staged
 
 import pnlp_jax as pn
 
@@ -56,7 +57,7 @@ def test_under_jit_and_vmap_a_failure_poisons_nothing():
         return jnp.sum(jnp.where(jnp.isfinite(f), f, 0.0))
 
     alphas = np.array([THETA[:2], [np.nan, 1.0]])
-    by_alpha, by_shared = jax.jit(jax.grad(total, (0, 1)))(alphas, THETA[2:])
+    by_alpha, by_shared = staged(jax.grad(total, (0, 1)))(alphas, THETA[2:])
     expected = jax.jit(jax.jacfwd(closed_form))(THETA)[4]
     assert_allclose(by_alpha, [expected[:2], [0, 0]], atol=1e-9)
     assert_allclose(by_shared, expected[2:], atol=1e-9)

@@ -99,9 +99,8 @@ def test_products_have_full_precision_in_float32():
 def test_the_chunk_bounds_the_memory_of_a_gradient():
     size, chunk = 12, 64
     problem = pn.Problem(lambda u, a: jnp.sum(jnp.cosh(u - a)) + jnp.sum(u) ** 2)
-    step = jax.jit(
-        jax.grad(lambda a: pn.sweep(problem, np.zeros(size), a, chunk_size=chunk).u.sum())
-    )
+    options = {"chunk_size": chunk, "neighbours": False}
+    step = jax.jit(jax.grad(lambda a: pn.sweep(problem, np.zeros(size), a, **options).u.sum()))
     alphas = np.linspace(-1, 1, 6000)
     compiled = step.lower(alphas).compile()
     # Less than one matrix for each row.

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from staging import staged
 from tqdm.auto import tqdm
 
 import pnlp_jax as pn
@@ -80,9 +81,9 @@ def test_bad_rows_spoil_neither_values_nor_gradients(disc):
 
 
 def test_scattered_chunks_in_float32_under_jit(disc):
-    targets = np.random.default_rng(0).normal(size=(1000, 2))
+    targets = np.random.default_rng(0).normal(size=(1000, 2)).astype(np.float32)
     with jax.enable_x64(False):
-        solution = jax.jit(lambda a: pn.sweep(disc, [0.0, 0.0], a, chunk_size=300))(targets)
+        solution = staged(lambda a: pn.sweep(disc, [0.0, 0.0], a, chunk_size=300))(targets)
     assert solution.u.dtype == jnp.float32
     assert np.all(solution.success)
     assert_allclose(solution.u, onto_disc(targets), atol=1e-4)
