@@ -134,7 +134,10 @@ _RUNS = {
         lambda: pn.Problem(bumpy_objectives),
         lambda p: pn.pareto(p, np.zeros(2), 0.0, (0.0, 0.3), cells=(32, 8), tol=1.0, jumps=False),
     ),
-    "Minimax": (triangle, lambda p: pn.minimax(p, [3.0, 0.5], [1.0, 1.0], (0, 3.3), **COARSE)),
+    "Minimax": (
+        triangle,
+        lambda p: pn.minimax(p, [3.0, 0.5], [1.0, 1.0], (0, 3.3), jumps=8, **COARSE),
+    ),
     "WarmStart": (portfolio, lambda p: pn.fit_warm_start(p, np.ones(3) / 3, RETURNS)),
 }
 TYPES = list(_RUNS)

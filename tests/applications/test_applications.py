@@ -11,6 +11,7 @@ from examples import CORNERS
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
+from staging import staged
 
 import pnlp_jax as pn
 
@@ -72,7 +73,7 @@ def test_controller_applies_the_first_optimal_move():
 
 def test_jitted_closed_loop_rights_the_pendulum_or_reports_its_fall():
     controller = examples.result("Controller")
-    run = jax.jit(lambda x: controller.simulate(examples.pendulum_rate, x, step=0.1, steps=100))
+    run = staged(lambda x: controller.simulate(examples.pendulum_rate, x, step=0.1, steps=100))
     saved, lost = run(np.array([0.6, 0.0])), run(np.array([0.9, 0.9]))
     assert saved.states.shape == (101, 2)
     assert np.abs(saved.controls).max() == pytest.approx(0.8)
@@ -187,7 +188,7 @@ def test_minimax_of_a_squared_error_gives_chebyshevs_line():
     """Where the error vanishes the maximisers bifurcate, far below the worst case."""
     error = pn.Problem(lambda s, u: (jnp.exp(s) - u[0] - u[1] * s) ** 2, lower=0.0, upper=1.0)
     result, slope = (
-        pn.minimax(error, 0.5, [1.0, 1.5], ([0.5, 1], [1.5, 2.5]), **examples.COARSE),
+        pn.minimax(error, 0.5, [1.0, 1.5], ([0.5, 1], [1.5, 2.5]), jumps=4, **examples.COARSE),
         np.e - 1,
     )
     assert result.success

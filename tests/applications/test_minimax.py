@@ -17,7 +17,8 @@ FEW_CELLS = {"cells": 3, "tol": 1.0}
 
 def centre(**options):
     """The point whose farthest corner, of (0, 0), (4, 0) and (1, 3), is nearest: (2, 1) if free."""
-    return pn.minimax(examples.triangle(), [3.0, 0.5], [1, 1], (0, 3.3), **FEW_CELLS, **options)
+    options |= FEW_CELLS | {"guesses": [(c, [2.0, 1.0]) for c in examples.CORNERS], "jumps": False}
+    return pn.minimax(examples.triangle(), [3.0, 0.5], [1, 1], (0, 3.3), **options)
 
 
 def outside_or_inside(side, middle, radius):
@@ -78,6 +79,7 @@ def test_functions_that_ignore_some_of_theta(tmp_path):
     result = pn.minimax(
         *(problem, [0.1, 0.2], [1.0, 1.0], (0.1, 2.0)),
         robust_constraints=lambda t, u: 1 - u[0] * jnp.exp(t[0]) - u[1] * jnp.exp(-t[0]),
+        jumps=False,
         **FEW_CELLS,
     )
     assert result.success
@@ -94,6 +96,7 @@ def test_a_robust_constraint_with_a_kink_at_the_answer():
     result = pn.minimax(
         *(problem, 0.0, [0.5, 0.5], (-1, 1)),
         robust_constraints=lambda t, u: u[1] + t * (u[0] - 0.123) - 0.5,
+        jumps=False,
         **FEW_CELLS,
     )
     assert result.success
