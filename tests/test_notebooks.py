@@ -1,7 +1,6 @@
 """The notebooks run. Each checks its own answer, and draws it."""
 
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -9,6 +8,10 @@ import matplotlib.pyplot as plt
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+FEWER_SAMPLES = {
+    "7_power_network": ("np.linspace(1, 0.02, 70)", "np.linspace(1, 0.02, 4)"),
+    "9_design_under_uncertainty": ("SAMPLES = 10_000", "SAMPLES = 4"),
+}
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -26,9 +29,11 @@ def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.close("all")
     namespace = {"__name__": "__main__"}
-    for number, cell in enumerate(json.loads(path.read_text("utf-8"))["cells"]):
+    text, (many, few) = path.read_text("utf-8"), FEWER_SAMPLES.get(path.stem, ("", ""))
+    assert many in text
+    for number, cell in enumerate(json.loads(text.replace(many, few))["cells"]):
         if cell["cell_type"] == "code":
-            source = re.sub(r"SAMPLES = \d\w*", "SAMPLES = 4", "".join(cell["source"]))
+            source = "".join(cell["source"])
             exec(compile(source, f"{path.name}, cell {number}", "exec"), namespace)
     assert plt.get_fignums()
     for number in plt.get_fignums():
