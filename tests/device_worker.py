@@ -1,5 +1,6 @@
 """Run by test_devices.py as a subprocess: ``OUTPUT PORT ID``."""
 
+import gc
 import sys
 
 import jax
@@ -34,6 +35,8 @@ def paths():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    gc.set_threshold(200_000, 20, 100)  # these two as in conftest.py
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     output, port, process = sys.argv[1:]
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -45,5 +48,8 @@ if __name__ == "__main__":
     else:
         np.testing.assert_allclose(paths(), [0.2, 0.4, 0.6], atol=1e-9)
         last = jax.local_devices()[-1]
-        assert pn.sweep(CLIPPED, 0.0, ROWS[:2], devices=[last]).f.devices() == {last}
+        bowl = pn.Problem(lambda u, a: (u - a) ** 2)
+        assert pn.sweep(bowl, 0.0, ROWS[:2, 0], neighbours=False, devices=[last]).f.devices() == {
+            last
+        }
     np.savez(output, devices=devices, **found)
