@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from nonconvex_bilevel import AGREEMENT, GAMES, Game, random_game
 from quadratic_bilevel import NX, NY, padded
-from staging import staged
+from staging import compiled_at_once, staged
 
 import pnlp_jax as pn
 from pnlp_jax.backend.kernel import kernel
@@ -34,6 +34,7 @@ def generated(rho, seed=None):
 
 
 @pytest.mark.parametrize("name", [name for name in COLLECTION if name != "Cg1"])
+@compiled_at_once("_take_turn", "_respond")
 def test_collection(name):
     case = COLLECTION[name]
     solution = solve_quadratic(case.bilevel, len(case.x0), len(case.y0))
@@ -131,6 +132,7 @@ def test_the_leader_picks_among_equal_responses():
 
 
 @pytest.mark.parametrize("name", GAMES)
+@compiled_at_once("_take_turn", "_respond")
 def test_nonconvex_follower(name):
     game = GAMES[name]
     solution, best = game.solve(), game.brute_force()
@@ -343,6 +345,7 @@ def test_a_limit_is_weighed_anew_far_from_where_it_was_steep(limit, status):
     assert solution.x == pytest.approx(max(limit, 0), abs=0.2 if limit < 0 else 1e-8)
 
 
+@compiled_at_once("_take_turn", "_respond")
 def test_a_runaway_does_not_excuse_a_response_that_the_follower_could_better():
     """Below x = 1 the follower's best is y = 0 or y = 1, never the maximum between them."""
 

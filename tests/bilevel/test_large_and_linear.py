@@ -7,7 +7,7 @@ import pytest
 from degenerate_bilevel import feasible_programs, linear_copies, pricing
 from large_bilevel import control_weights, tuning
 from linear_bilevel import Linear
-from staging import staged
+from staging import compiled_at_once, staged
 
 import pnlp_jax as pn
 from pnlp_jax.bilevel import solve
@@ -38,6 +38,7 @@ def test_only_linear_programs_can_be_proven(changes, expected):
 
 
 @pytest.mark.parametrize("seed", range(14, 20))
+@compiled_at_once("_take_turn", "_respond")
 def test_linear_programs_agree_with_enumeration(seed):
     program = Linear(seed)
     best = program.enumerated()

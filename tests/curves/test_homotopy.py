@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from separable import matches
+from staging import compiled_at_once
 
 import pnlp_jax as pn
 
@@ -21,6 +22,7 @@ def on_quartic(fifths, signs):
     return np.column_stack([x, signs * np.sqrt(32 - 2 * x**4)])
 
 
+@compiled_at_once("_follow", "correct_with_derivatives")
 def test_all_eight_minima_are_found_polished_and_classified():
     result = pn.homotopy(CASE.problem, CASE.u0, radius_squared=100)
     points = result.points
@@ -38,6 +40,7 @@ def test_all_eight_minima_are_found_polished_and_classified():
     plt.close("all")
 
 
+@compiled_at_once("_follow", "correct_with_derivatives", "_derivatives")
 def test_surfaces_on_which_a_constraint_has_no_gradient_are_crossed():
     """Each inequality of the paper's third example depends on one variable alone."""
     case = pn.problems.embedding_example_3()
