@@ -21,7 +21,7 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 # For the workers: with all cores busy, the threads of OpenBLAS spin instead of working.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# LLVM's optimiser takes half of a compilation. backend/test_both_ways.py runs with it.
+# LLVM's optimiser slows each compilation. An empty XLA_FLAGS keeps it, as in .ci/run.
 FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):  # later ones have lost this quicker emitter
     FLAGS += " --xla_cpu_use_fusion_emitters=false"

@@ -1,14 +1,8 @@
-"""Small calls that together reach every kernel.
-
-``python every_kernel.py OUTPUT`` compiles each kernel in the first of them that reaches it.
-"""
+"""Small calls that together reach every kernel."""
 
 import gc
-import pickle
-import sys
 import tempfile
 import types
-from pathlib import Path
 from unittest import mock
 
 import jax
@@ -151,29 +145,39 @@ def kernels():
     """The functions of all that the package has made."""
     code = kernel.kernel(print).__code__
     made = (x for x in gc.get_objects() if type(x) is types.FunctionType and x.__code__ is code)
-    return {x.__wrapped__ for x in made if "<locals>" not in x.__qualname__}
+    named = (x for x in made if "<locals>" not in x.__qualname__)
+    return {x.__wrapped__ for x in named if x.__module__.startswith("pnlp_jax.")}
 
 
-def compile_each_once():
-    """The results of the calls, and the names of the kernels that XLA never saw."""
-    first_in, results, run = {}, {}, kernel.run
+KERNELS = kernels()  # before any test has made one of its own
 
-    def in_its_mode(function, signature, /, *args, **kwargs):
-        mode = modes.settings.mode
-        if not tracing.is_staged():
-            is_first = first_in.get(function, call) is call or call is sparse
-            mode = "compiled" if is_first else "interpreted"
-        if mode == "compiled":
-            first_in.setdefault(function, call)
-        with pn.execution(mode):
-            return run(function, signature, *args, **kwargs)
 
-    with mock.patch.object(kernel, "run", in_its_mode):
+class CompiledOnce:
+    """Makes the calls, and compiles each kernel in the first of them that reaches it."""
+
+    def __init__(self):
+        self._first_in, self._results = {}, {}
+
+    def result(self, call):
+        run = kernel.run
+
+        def in_its_mode(function, signature, /, *args, **kwargs):
+            mode = modes.settings.mode
+            if not tracing.is_staged():
+                is_first = self._first_in.get(function, call) is call or call is sparse
+                mode = "compiled" if is_first else "interpreted"
+            if mode == "compiled":
+                self._first_in.setdefault(function, call)
+            with pn.execution(mode):
+                return run(function, signature, *args, **kwargs)
+
+        if call not in self._results:
+            with mock.patch.object(kernel, "run", in_its_mode):
+                self._results[call] = jax.device_get(call())
+        return self._results[call]
+
+    def missed(self):
+        """The names of the kernels that XLA sees in none of the calls."""
         for call in CALLS:
-            results[call.__name__] = jax.device_get(call())
-    return results, {f"{f.__module__}.{f.__name__}" for f in kernels() - set(first_in)}
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    Path(sys.argv[1]).write_bytes(pickle.dumps(compile_each_once()))
+            self.result(call)
+        return {f"{f.__module__}.{f.__name__}" for f in KERNELS - set(self._first_in)}
