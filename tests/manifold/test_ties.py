@@ -8,6 +8,8 @@ from tied_programs import KINDS, VARIABLES, tied_program
 
 import pnlp_jax as pn
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 
 def mapped(program, d):
     return pn.atlas(
