@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
+from ..backend.trees import replace
 from ..continuation import tolerances
 from ..continuation.branch import Branch
 from ..continuation.fritz_john import NULL, Sheet, System, held_labels, opposite_labels
@@ -62,6 +63,7 @@ def analyse(
     system: System, point: Examined, derivatives: Derivatives, label: int, fold: bool
 ) -> Junction:
     """Find the type of a point."""
+    point = _without_asymptotes(system, point, derivatives)
     gradients = Gradients(system, point.w, derivatives)
     junction = Junction(point, gradients, label)
     held, (equalities, touching) = held_labels(point.sheet), _constraints_at(system, point)
@@ -103,6 +105,19 @@ def analyse(
     junction.events |= {*optional}
     junction.optional = optional
     return junction
+
+
+def _without_asymptotes(system: System, point: Examined, derivatives: Derivatives) -> Examined:
+    """At an end of the interval, a gap that has only decayed, with its slope, is not closed."""
+    count, length = system.lam0_label, np.linalg.norm(derivatives.tangent)
+    if not (point.is_zero[count + 1 :].any() and 0 < length < np.inf):
+        return point
+    is_level = np.abs(derivatives.slopes) <= tolerances.GRAZING * length * np.minimum(
+        point.units, 1
+    )
+    is_open = point.is_zero & is_level & system.watchable(point.sheet)
+    is_open &= np.append(~held_labels(point.sheet), [False] * 3)
+    return replace(point, values=np.where(is_open, tolerances.RANK * point.units, point.values))
 
 
 def _constraints_at(system: System, point: Examined) -> tuple[list[int], list[int]]:

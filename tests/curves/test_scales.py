@@ -107,6 +107,15 @@ def test_a_row_limits_a_trace(limit, sign):
     assert_allclose(curve.at(34.0).u, [limit if sign > 0 else np.exp(-34)], rtol=1e-9)
 
 
+def test_weights_that_a_ridge_shrinks_never_reach_their_bound():
+    target = np.array([1.0, -1.0, 2.0])
+    ridge = pn.Problem(lambda u, t: jnp.sum((u - target) ** 2) + 10**t * u @ u, lower=0.0)
+    curve = pn.trace(ridge, np.ones(3), 0.0, (-3, 10))
+    assert curve.success
+    assert len(curve.singular) == 0
+    assert_allclose(curve.at(9.0).u, [np.maximum(target, 0) / (1 + 1e9)], rtol=1e-8)
+
+
 def test_a_root_under_a_steep_price_is_followed():
     problem = pn.Problem(lambda u, t: jnp.exp(t) * u - 2 * jnp.sqrt(u), lower=0.0)
     curve = pn.trace(problem, 1.0, 0.0, (0, 25), keep="minima")
