@@ -48,32 +48,33 @@ def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     if len(x) > 1:
         ranges = [np.max(np.ptp(alpha[hidden[:, k]], 0) / system.alpha_scale) for k in variables]
         variables = variables[np.greater(ranges, _LEAST_RANGE)]
-    shares = np.where(unseen, np.abs(x) / system.lengths, np.where(hidden, 1.0, np.inf))
     if not len(variables):
         return floors
-    nodes = np.argmin(shares, axis=0)
+    nodes = np.argmin(np.where(unseen, np.abs(x), np.where(hidden, system.lengths, np.inf)), axis=0)
 
-    def probe(variables: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _at_sizes(system, x[nodes[variables]], alpha[nodes[variables]], variables, sizes)
+    def probe(variables: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        at, sizes = nodes[variables], system.lengths[variables, None] * shares
+        return _at_sizes(system, x[at], alpha[at], variables, sizes)
 
-    def steps_into_pole(variables: np.ndarray, ladder: np.ndarray) -> np.ndarray:
-        slopes, _ = probe(variables, system.lengths[variables, None] * ladder)
-        with np.errstate(invalid="ignore"):
-            falls = -np.diff(slopes)
-            goes_on = falls[:, 1:] > np.maximum(
-                falls[:, :-1] / 2, tolerances.WATCH_NOISE * abs(slopes[:, 2:])
-            )
-        return np.cumprod(goes_on | (slopes[:, 2:] == -np.inf), axis=1).sum(axis=1)
+    # Poles of f. Most variables are ruled out by the first rungs.
+    poles = variables[_rungs_of_pole(probe(variables, _LADDER[:3])[0]) > 0]
+    floors[poles] = system.lengths[poles] * _LADDER[_rungs_of_pole(probe(poles, _LADDER)[0]) + 1]
 
-    poles = variables[steps_into_pole(variables, _LADDER[:3]) > 0]
-    floors[poles] = system.lengths[poles] * _LADDER[steps_into_pole(poles, _LADDER) + 1]
-
+    # Poles of rows.
     traces = variables[unseen[:, variables].any(axis=0)]
-    least = shares[nodes[traces], traces]
-    _, c = probe(traces, np.outer(least * system.lengths[traces], [1, _SHRINKING]))
+    least = np.abs(x[nodes[traces], traces]) / system.lengths[traces]
+    _, c = probe(traces, np.outer(least, [1, _SHRINKING]))
     in_rows = np.nanmax(np.abs(c[:, 1] - c[:, 0]), axis=1, initial=0.0)
     floors[traces[in_rows > np.maximum(_STEEP * least, tolerances.RANK)]] = tolerances.NO_LENGTH
     return floors
+
+
+def _rungs_of_pole(slopes: np.ndarray) -> np.ndarray:
+    """For each row of slopes down the ladder, how long they keep falling without settling."""
+    with np.errstate(invalid="ignore"):
+        falls, rounding = -np.diff(slopes), tolerances.WATCH_NOISE * np.abs(slopes[:, 2:])
+        goes_on = falls[:, 1:] > np.maximum(falls[:, :-1] / 2, rounding)
+    return np.cumprod(goes_on | (slopes[:, 2:] == -np.inf), axis=1).sum(axis=1)
 
 
 def with_companions(
@@ -93,9 +94,8 @@ def with_companions(
 
 @kernel
 def _room(system: System, x: Any, alpha: Any, is_trace: Any) -> Array:
-    return room_beside(
-        is_trace, x, Instance.of(system.model, alpha).linearise(x, jnp.zeros(system.sizes.m))
-    )
+    lin = Instance.of(system.model, alpha).linearise(x, jnp.zeros(system.sizes.m))
+    return room_beside(is_trace, x, lin)
 
 
 def _is_nonlinear(system: System) -> bool:

@@ -21,6 +21,7 @@ from ..backend.trees import (
     refuse_masked,
     replace,
 )
+from ..continuation import tolerances
 from ..continuation.definitions import Definition, on_curve
 from ..continuation.implicit import with_derivatives
 from ..continuation.kinks import with_polyhedral_kinks
@@ -238,11 +239,23 @@ def _path(model: Model, course: Course, solutions: Solution) -> Path:
         jumped=marks.jumped,
     )
     is_exact = ~course.has_gaps & jnp.all(is_sharp == is_real)
+    is_exact &= ~_lacks_event(solutions, jnp.where(is_real, w[:, -1], jnp.nan))
     first_failure = rows[jnp.argmax(rows != Status.SUCCESS)]
     whole = jnp.where(
         (first_failure == Status.SUCCESS) & ~is_exact, Status.DEGENERATE, first_failure
     )
     return Path(replace(solutions, status=rows), events, whole.astype(jnp.int32))
+
+
+def _lacks_event(solutions: Solution, places: Array) -> Array:
+    """Whether a constraint acts in one row and is slack in the next, with no event between them.
+    The rows are right in their own digits, but a trace may meet its limit unseen by the course."""
+    ts = solutions.alpha.reshape(-1, 1)
+    acts, is_slack = solutions.mu > 0, (solutions.mu == 0) & ~solutions.active
+    changes = jnp.any(acts[1:] & is_slack[:-1] | acts[:-1] & is_slack[1:], axis=1)
+    margin = tolerances.SAME_POINT * (ts.max(initial=-jnp.inf) - ts.min(initial=jnp.inf))
+    low, high = jnp.minimum(ts[1:], ts[:-1]) - margin, jnp.maximum(ts[1:], ts[:-1]) + margin
+    return jnp.any(changes & ~jnp.any((low <= places) & (places <= high), axis=1))
 
 
 def _rows_or_first(leaf: Array, is_real: Array) -> Array:

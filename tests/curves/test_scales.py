@@ -107,6 +107,15 @@ def test_a_row_limits_a_trace(limit, sign):
     assert_allclose(curve.at(34.0).u, [limit if sign > 0 else np.exp(-34)], rtol=1e-9)
 
 
+@pytest.mark.parametrize(("limit", "status"), [(1e-4, "SUCCESS"), (1e-14, "DEGENERATE")])
+def test_a_path_says_when_a_trace_has_met_its_limit_unseen(limit, status):
+    problem = pn.Problem(lambda u, t: u * (jnp.log(u) - 1 + t), g=lambda u, t: limit - u, lower=0.0)
+    with pn.execution("interpreted"):
+        path = pn.follow(problem, 1.0, [0.0, 5.0, 40.0], 2)
+    assert (path.status, path.count) == (pn.Status[status], status == "SUCCESS")
+    assert_allclose(path.solutions.u, [1, np.exp(-5), limit], rtol=1e-8)
+
+
 def test_weights_that_a_ridge_shrinks_never_reach_their_bound():
     target = np.array([1.0, -1.0, 2.0])
     ridge = pn.Problem(lambda u, t: jnp.sum((u - target) ** 2) + 10**t * u @ u, lower=0.0)
