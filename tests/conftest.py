@@ -21,6 +21,10 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 # For the workers: with all cores busy, the threads of OpenBLAS spin instead of working.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Nor do those of XLA gain anything, so each worker keeps to its own share of the cores.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
+    os.sched_setaffinity(0, cores[worker :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])] or cores)
 # LLVM's optimiser slows each compilation. An empty XLA_FLAGS keeps it, as in .ci/run.
 FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):  # later ones have lost this quicker emitter

@@ -56,8 +56,8 @@ def find_floors(system: System, x: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         at, sizes = nodes[variables], system.lengths[variables, None] * shares
         return _at_sizes(system, x[at], alpha[at], variables, sizes)
 
-    # Poles of f. Most variables are ruled out by the first rungs.
-    poles = variables[_rungs_of_pole(probe(variables, _LADDER[:3])[0]) > 0]
+    # Poles of f. An ordinary slope may turn on one rung, but has settled by the next.
+    poles = variables[_rungs_of_pole(probe(variables, _LADDER[:4])[0]) > 1]
     floors[poles] = system.lengths[poles] * _LADDER[_rungs_of_pole(probe(poles, _LADDER)[0]) + 1]
 
     # Poles of rows.

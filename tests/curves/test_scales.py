@@ -7,6 +7,9 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import pnlp_jax as pn
+from pnlp_jax.continuation.fritz_john import System
+from pnlp_jax.continuation.vanishing import find_floors
+from pnlp_jax.model.compile import prepare
 
 
 def test_a_slope_that_is_only_rounding_gives_no_length():
@@ -123,6 +126,14 @@ def test_weights_that_a_ridge_shrinks_never_reach_their_bound():
     assert curve.success
     assert len(curve.singular) == 0
     assert_allclose(curve.at(9.0).u, [np.maximum(target, 0) / (1 + 1e9)], rtol=1e-8)
+
+
+def test_a_slope_that_turns_near_zero_is_no_pole():
+    """It changes sign at u = 1e-6, among the sizes that are probed."""
+    problem = pn.Problem(lambda u, t: 1e-12 * t * u**2 / 2 - u**4 / 4)
+    model, x, alpha = prepare(problem, 1e-17, 1.0)
+    system = System(model, np.ones(1), 1.0, np.ones(0), np.ones(1), np.zeros(0))
+    assert np.isinf(find_floors(system, x[None], alpha[None])).all()
 
 
 def test_a_root_under_a_steep_price_is_followed():
