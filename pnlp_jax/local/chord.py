@@ -90,7 +90,7 @@ def evidence(
 ) -> tuple[Evidence, Array]:
     """That of the `last` point, and the length of its step.
 
-    The `unit` was measured at the start, and is too coarse by the `shrinking` of x since.
+    The `unit` was measured at the start, and is too coarse by the `shrinking` since.
     """
     tolerances = Tolerances.of(nlp.dtype)
     end = replace(newton.start, x=active_set.within_bounds(nlp, last.x), y=last.y)

@@ -55,16 +55,20 @@ class _Units(NamedTuple):
         return cls(extent, lengths, scale, scaling.measure_residual_scale(point.x, *given))
 
     def shrinking(
-        self, nlp: Instance, end: chord.Chord, lin: Linearisation, is_cold: bool
+        self, nlp: Instance, start: Iterate, end: chord.Chord, lin: Linearisation, is_cold: bool
     ) -> Array:
-        """By how much they are too coarse at the `end`, where x may be far smaller."""
+        """By how much they are too coarse at the `end`. There x may be far smaller, or the
+        multipliers, with which curved rows had swollen the Hessian."""
         size, lengths = jnp.minimum(jnp.abs(end.x), self.extent), self.lengths
         if is_cold:
             width, there = nlp.upper - nlp.lower, replace(lin, value=end.value)
-            lengths = jnp.minimum(
-                lengths, largest(scaling.natural_lengths(width, size, end.y, there))
-            )
-        return jnp.maximum(largest(self.of_errors.x / scaling.error_size(size, lengths)), 1.0)
+            natural = scaling.natural_lengths(width, size, end.y, there)
+            lengths = jnp.minimum(lengths, largest(natural))
+        factor = jnp.maximum(largest(self.of_errors.x / scaling.error_size(size, lengths)), 1.0)
+        if not nlp.has_curved_rows:
+            return factor
+        before, after = (largest(y * self.scale.c) for y in (start.y, end.y))
+        return jnp.fmax(factor, before / (after + self.scale.slope + jnp.abs(end.value.f)))
 
 
 def correct(
@@ -93,7 +97,7 @@ def correct(
     last = chord.steps(nlp, newton, lin.value, unit, is_settled, is_patient)
 
     # The first-order test.
-    shrinking = units.shrinking(nlp, last, lin, is_cold=lengths is None)
+    shrinking = units.shrinking(nlp, point, last, lin, is_cold=lengths is None)
     evidence, length = chord.evidence(nlp, point, newton, last, lin, unit, shrinking)
     end, residual, size = evidence.point, evidence.residual, chord.first_length(point, newton, unit)
     is_solution = certificate.is_solution(nlp, evidence, unit, tol, is_settled)

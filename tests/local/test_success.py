@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import pnlp_jax as pn
 from experiments.shared.planted import FAMILIES, Trial
+from experiments.shared.random_nlps import check_batch
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -373,6 +374,11 @@ def test_a_sweep_keeps_each_trace_above_its_own_limit():
     found = pn.sweep(problem, 1.0, np.column_stack([levels, limits]))
     assert found.success.all()
     np.testing.assert_allclose(found.u, np.maximum(limits, np.exp(-levels)), rtol=1e-8)
+
+
+def test_a_neighbour_with_vast_multipliers_excuses_no_error():
+    """One row of this batch starts with 1e15 times its own, on a curved constraint."""
+    assert check_batch(26) != "WRONG"
 
 
 def test_utilities_far_from_one_in_float32():
