@@ -250,8 +250,8 @@ def _path(model: Model, course: Course, solutions: Solution) -> Path:
 def _lacks_event(solutions: Solution, places: Array) -> Array:
     """Whether a constraint acts in one row and is slack in the next, with no event between them.
     The rows are right in their own digits, but a trace may meet its limit unseen by the course."""
-    ts = solutions.alpha.reshape(-1, 1)
-    acts, is_slack = solutions.mu > 0, (solutions.mu == 0) & ~solutions.active
+    ts, forces = solutions.alpha.reshape(-1, 1), jnp.hstack([solutions.mu, solutions.mu_bounds])
+    acts, is_slack = forces > 0, (forces == 0) & ~solutions.active
     changes = jnp.any(acts[1:] & is_slack[:-1] | acts[:-1] & is_slack[1:], axis=1)
     margin = tolerances.SAME_POINT * (ts.max(initial=-jnp.inf) - ts.min(initial=jnp.inf))
     low, high = jnp.minimum(ts[1:], ts[:-1]) - margin, jnp.maximum(ts[1:], ts[:-1]) + margin
