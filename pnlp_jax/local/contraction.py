@@ -26,6 +26,7 @@ _SLOW_BUT_REGULAR = 6  # so many steps that shrink slowly show that the Hessian 
 _MOST_SLOW_STEPS = 30  # towards such a point
 _STEADY = 0.1  # a change of the curvature that cannot explain a step which does not shrink
 _NOISE = 4  # times the rounding that the gradient's terms show
+_CANCELLED = 2  # times that of the multipliers' terms alone
 
 
 class Contraction(eqx.Module):
@@ -86,8 +87,8 @@ class Contraction(eqx.Module):
         noise = _NOISE * inner(rounding, jnp.abs(dx))
         # But such steps undo one another. Those that grow as the damping falls keep their way.
         turns_back = inner(dx / unit.x, self.last / unit.x) <= 0
-        is_noise = (decrement <= noise) & turns_back & (self.failures > 0)
-        is_rounding = ~shrinks & (is_short | is_noise)
+        is_noise = (decrement <= noise) & turns_back | (decrement <= least_fall(unit, dx))
+        is_rounding = ~shrinks & (is_short | is_noise & (self.failures > 0))
         # At a singular solution the Hessian is never steady, and convergence is linear at best.
         is_over = ~shrinks & is_last_try | (slow_steps > _MOST_SLOW_STEPS)
         return Contraction(
@@ -127,6 +128,12 @@ class Contraction(eqx.Module):
         contracts = (self.length <= tolerances.last_step) & (bend <= tolerances.short_step)
         is_left = ~self.is_final & ~(self.is_rounding & (bend <= _STEADY))
         return jnp.where(is_left, jnp.where(contracts, self.length * bend, jnp.inf), 0.0)
+
+
+def least_fall(unit: ResidualScale, dx: Array) -> Array:
+    """Of f along dx. A smaller one is what the multipliers' terms leave when they cancel. They
+    stay the same along a flat direction, so that their rounding does not even change its sign."""
+    return _CANCELLED * inner(unit.cancellation, jnp.abs(dx))
 
 
 def _along(nlp: Instance, point: Iterate, lin: Linearisation, dx: Array) -> tuple[Array, Array]:

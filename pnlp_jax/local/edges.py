@@ -17,9 +17,8 @@ from ..linalg.matrices import inner, times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from .active_set import Iterate
-from .contraction import Contraction
+from .contraction import Contraction, least_fall
 
-_NOISE = 2  # times the rounding of the multipliers' terms
 _SAME_SLOPE = 0.1
 _MOST_SLIDES = 2  # for each variable, lest they cycle
 
@@ -55,7 +54,7 @@ def slide(
     fall, multiple = -inner(gradient, dx), _to_first_constraint(nlp, point, lin, dx, unit)
     is_edge = jnp.abs(steps.curvature) * jnp.maximum(multiple, 1.0) < damping
     is_edge &= (fall < 2 * damping) & (damping < 2 * fall) & (nlp.smoothing == 0)
-    is_edge &= damping > _NOISE * inner(unit.cancellation, jnp.abs(dx))
+    is_edge &= damping > least_fall(unit, dx)
     is_real = jnp.abs(edges.fall + inner(gradient, before)) < _SAME_SLOPE * edges.fall
     is_taken = is_edge & (is_real | (multiple < 1)) & (edges.slides < _MOST_SLIDES * len(dx))
     return Slide(
