@@ -144,7 +144,7 @@ def rescaled(problem: BarrierProblem, scale: Scale, c: Array, rounding: Array) -
     """With the units and the elasticity that suit this scale."""
     row_unit = scale.c + jnp.abs(c)
     f_slope = jnp.maximum(scale.slope, problem.least_f + problem.smoothing)
-    elasticity = _ELASTICITY * (problem.softness / f_slope) * (row_unit / f_slope) * row_unit
+    elasticity = _ELASTICITY * (problem.softness / f_slope) * (row_unit / f_slope) * scale.c
     return replace(
         problem,
         elasticity=elasticity,
