@@ -147,5 +147,5 @@ class Tolerances:
 
     @property
     def divergence(self) -> float:
-        """Growth of x or -f by this factor counts as unbounded; its square must not overflow."""
+        """A ratio beyond all ordinary ones, whose square does not overflow."""
         return 1e20 if self.is_double else 1e12

@@ -29,6 +29,7 @@ from .state import RUNNING, UNPROVEN, State
 
 _LONGEST_WARM_STEP = 0.03  # a guess is a warm start if Newton's steps from it are shorter than this
 _LONGEST_POLISH_STEP = 0.5  # in sizes of x. A longer one shows that the active set is wrong
+_FAR = 1e40  # times the guess. A count of molecules, or a star's mass in kilograms, stays below it
 _NEAR_OVERFLOW = 0.24  # a power of the largest number: see `_has_diverged`
 
 
@@ -200,8 +201,9 @@ def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted:
     growth = largest(sizes)
     fall = (scales.first_f - lin.value.f) / jnp.maximum(scales.first_terms, 1.0)
     # In float32, fourth powers of x overflow before it has grown by that much.
-    far = min(tolerances.divergence, float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
-    diverged = (growth > far) | (fall > min(Tolerances.of(float).divergence, far**2))
+    far = min(_FAR, float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
+    # Where f has risen by orders of magnitude, the rows have called for that growth.
+    diverged = (growth > far) & (tolerances.short_step * fall > -1) | (fall > min(_FAR, far**2))
     # On a ray, rounding can stop the steps earlier.
     diverged |= is_exhausted & (tolerances.rounding * jnp.minimum(growth, fall) > 1)
     # Along exp(-u) the objective fades away long before x overflows, and then looks flat.
