@@ -1,8 +1,11 @@
 """A few seeds of each family in experiments/benchmarks/hardening.py."""
 
+import numpy as np
 import pytest
 
+import pnlp_jax as pn
 from experiments.benchmarks import hardening
+from experiments.shared.degenerate_programs import PROGRAM, VARIABLES, judge_program, random_program
 
 
 def test_random_solves():
@@ -50,3 +53,10 @@ def test_an_atlas_in_vast_units_that_starts_within_rounding_of_zero_is_whole():
 
 def test_a_multiplier_whose_unit_is_below_rounding_is_not_taken_for_zero():
     assert hardening.check_bilevel(25) == "right"
+
+
+@pytest.mark.parametrize("seed", [143, 1075, 1577, 1697, 2255, 2563, 3911])
+def test_a_face_is_not_followed_for_the_rounding_of_redundant_multipliers(seed):
+    solution = pn.solve(PROGRAM, np.zeros(VARIABLES), random_program(seed)[0])
+    assert judge_program(seed, solution) == "right"
+    assert solution.steps < 100

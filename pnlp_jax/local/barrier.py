@@ -17,6 +17,7 @@ from .blocking import Blocking
 from .inertia import NewtonStep
 from .interior import BarrierProblem, InteriorPoint
 from .scales import RunScales
+from .watchdog import Watchdog
 
 # Values of mu, as shares of the scale of f. Below the first, the active set is tried once two
 # barrier problems agree on it. Below the second it is tried in any case.
@@ -34,6 +35,7 @@ class Barrier(eqx.Module):
     point: InteriorPoint
     problem: BarrierProblem
     filter: Filter
+    watchdog: Watchdog
     first_radius: Array  # 1 for a cold start. Less keeps the first steps near the guess
     radius: Array  # no variable moves by more than this times its size
     has_begun: Array
@@ -53,6 +55,7 @@ class Barrier(eqx.Module):
             point,
             problem,
             Filter.empty(problem.mu),
+            Watchdog.at(nlp, point),
             first_radius=radius,
             radius=radius,
             has_begun=no,
@@ -77,7 +80,8 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
     # At the least mu a feasible point goes on while f falls, as it may along a valley.
     is_centred = interior.is_centred(nlp, problem, point, lin, scale) & (can_fall | is_violated)
     solved = state.is_stalled | is_centred
-    solved &= state.has_begun
+    may_change = state.has_begun & ~state.watchdog.is_watching
+    solved &= may_change
     higher, rises = _with_higher_barrier(nlp, state, lin, scales)
     updated = select(solved, lower, select(rises, higher, problem))
     first = interior.begin(nlp, point.x, c, scale, state.first_radius)
@@ -85,7 +89,7 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
     updated = interior.rescaled(updated, scale, c, scales.unit.c_rounding)
     # If the penalty did not grow with the slope of f, the violation could grow without limit.
     is_steeper = updated.f_slope > _RESCALE_FACTOR * problem.f_slope
-    is_new = ~state.has_begun | solved | rises | is_steeper
+    is_new = ~state.has_begun | solved | (rises | is_steeper) & may_change
     point = replace(point, elastics=updated.elasticity * point.y)
     empty = Filter.empty(interior.infeasibility(nlp, updated, point, c))
     return replace(
@@ -141,7 +145,7 @@ def step(
     """Search along the Newton direction, and say what the barrier problems have shown so far."""
     problem, point, scale, repel = state.problem, state.point, scales.scale, scales.poles.repel
     direction = interior.direction(nlp, problem, point, *newton.solution[:2])
-    found = line_search.search(
+    found, taken = line_search.search(
         nlp,
         problem,
         point,
@@ -153,8 +157,10 @@ def step(
         state.radius,
         jnp.minimum(scale.x, scales.greatest_size),
         state.short_steps,
+        state.watchdog.allows_leap,
         live,
     )
+    watchdog, found = state.watchdog.after(point, found, taken)
     if blocking := state.blocking:
         move, counted = found.point.x - point.x, blocking.steps * ~state.mu_has_fallen
         blocking = blocking._replace(steps=counted)
@@ -169,7 +175,8 @@ def step(
     is_mu_small = is_last | _is_mu_small(state, active_gaps, scale)
     is_nearly_feasible, is_infeasible = _feasibility(nlp, state, lin.value.c, scale, is_exhausted)
     latest = jnp.where(state.mu_has_fallen, active_gaps, state.active_gaps)
-    return replace(state, **found._asdict(), active_gaps=latest, blocking=blocking), Progress(
+    kept = {"active_gaps": latest, "blocking": blocking, "watchdog": watchdog}
+    return replace(state, **found._asdict(), **kept), Progress(
         guess=interior.on_active_set(nlp, found.point, active_gaps),
         should_polish=state.mu_has_fallen & is_nearly_feasible & is_mu_small,
         is_infeasible=state.mu_has_fallen & is_infeasible,

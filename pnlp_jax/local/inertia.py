@@ -21,6 +21,7 @@ from ..model.linearisation import Linearisation
 _FIRST_SHIFT = 1e-4  # delta_w^0
 _DECREASE, _INCREASE, _FIRST_INCREASE = 3.0, 8.0, 100.0  # the kappa_w
 _FINE_INCREASE = 2.0
+_FADING = 10.0  # of a shift that sufficed at once. Along a valley, thirds take too many steps
 _MAX_TRIES = 64
 _REFINEMENTS = 30  # Krylov steps
 
@@ -42,6 +43,7 @@ class NewtonStep(NamedTuple):
     factor: Factor
     metric: Array  # see `NewtonSystem`
     shift: Array
+    last_shift: Array  # for the next step
     was_convex: Array  # with the least shift
     softness: Array  # of the rows, for the next step
 
@@ -63,7 +65,10 @@ def newton_step(
     solution = system.solve(found.factor, top, bottom, accuracy, _REFINEMENTS, found.shifts)
     was_convex = (found.tries == 1) & found.factor.is_convex
     softness = system.balanced(softness, solution.x, solution.y)
-    return NewtonStep(solution, found.factor, system.metric, found.shift, was_convex, softness)
+    last = jnp.where(was_convex, last_shift, found.shift / jnp.where(found.tries > 2, 1, _FADING))
+    return NewtonStep(
+        solution, found.factor, system.metric, found.shift, last, was_convex, softness
+    )
 
 
 class Convexified(NamedTuple):

@@ -96,7 +96,7 @@ def visit_of(nlp: Instance, before: State, after: State) -> Visit:
         after.outcome.residual,
         after.scales.scale,
         jnp.where(is_inside & is_finite, after.barrier.problem.barrier, 0.0),
-        jnp.where(after.last_shift == before.last_shift, 0.0, after.last_shift),
+        jnp.where(is_inside & is_finite, after.shift, 0.0),
     )
 
 
@@ -118,7 +118,8 @@ def _update_scales(nlp: Instance, state: State, point: Iterate, lin: Linearisati
 
 
 def _record_outcome(nlp: Instance, state: State, point: Iterate, lin: Linearisation) -> State:
-    """Record this point and its KKT residual as what the run would return."""
+    """Record this point and its KKT residual as what the run would return, unless a leap
+    has left it high on a wall."""
     unit = state.scales.unit
     point = active_set.add_violated(point, lin.value, unit)
     point = active_set.with_bound_multipliers(point, lin.value.gradient)
@@ -130,8 +131,9 @@ def _record_outcome(nlp: Instance, state: State, point: Iterate, lin: Linearisat
         residual=kkt_residual(nlp, point, lin.value, unit),
         binding=binding,
         binding_side=binding_side,
-        steps=state.outcome.steps + 1,
     )
+    outcome = select(state.barrier.watchdog.is_watching, state.outcome, outcome)
+    outcome = replace(outcome, steps=outcome.steps + 1)
     return replace(state, outcome=outcome, polish=replace(state.polish, point=point))
 
 
@@ -183,14 +185,15 @@ def _barrier_step(
     status = jnp.where(
         _has_diverged(nlp, state, lin, progress.is_exhausted), Status.UNBOUNDED, status
     )
-    shift = newton.shift * state.scales.scale.typical_f
+    unit = state.scales.scale.typical_f
     most_f = lin.value.f + jnp.abs(lin.value.f) + nlp.layout.variables * state.scales.scale.f
     return replace(
         state.with_status(status),
         is_polishing=progress.should_polish,
         polish=Polish.at(nlp, progress.guess, most_f),
         barrier=moved,
-        last_shift=jnp.where(newton.was_convex, state.last_shift, shift),
+        shift=jnp.where(newton.was_convex, 0.0, newton.shift * unit),
+        last_shift=newton.last_shift * unit,
     )
 
 

@@ -33,6 +33,16 @@ class SearchResult(NamedTuple):
     is_stalled: Array  # this barrier problem can be solved no better
 
 
+class Taken(NamedTuple):
+    """What the `watchdog` needs to know of a step."""
+
+    is_cut: Array  # by backtracking
+    is_leap: Array  # it failed the tests
+    size: Array  # as a radius
+    first_merit: Array  # the penalty function before it
+    merit: Array  # and after it
+
+
 class _Correction(NamedTuple):
     x: Array
     gaps: Array
@@ -45,7 +55,9 @@ class _Trial(NamedTuple):
     correction: _Correction
     corrections: Array
     accepted: Array
-    by_armijo: Array
+    keeps_filter: Array
+    is_leap: Array
+    merit: Array
     tries: Array
 
 
@@ -61,12 +73,14 @@ def search(
     radius: Array,
     sizes: Array,
     short_steps: Array,
+    may_leap: Array,
     live: Array,
-) -> SearchResult:
+) -> tuple[SearchResult, Taken]:
     """Backtrack. A trial that raises theta gets second-order corrections before it is halved.
 
     No variable moves by more than `radius` times its size, lest it cross a pole or leave the
-    basin of a warm guess. A trial at which a function is NaN is simply too long.
+    basin of a warm guess. A trial at which a function is NaN is simply too long. If the step
+    `may_leap`, that is the only reason to halve it.
     """
     tolerances, rows = Tolerances.of(nlp.dtype), times(lin.jacobian, step.x)
     test = AcceptanceTest.of(nlp, problem, point, step, rows, lin, scale, kept)
@@ -105,6 +119,8 @@ def search(
             lambda _: second_order_correction(trial, c),
             (trial.correction, no),
         )
+        is_leap = may_leap & ~accepted & ~corrects & jnp.isfinite(merits.penalty)
+        accepted |= is_leap
         elastics = jnp.where(passed.by_penalty, interior.row_values(nlp, new.gaps, c), new.elastics)
         return _Trial(
             replace(new, elastics=elastics),
@@ -112,7 +128,9 @@ def search(
             select(corrects, correction, _Correction(0.0, 0.0, 0.0)),  # type: ignore[arg-type]
             jnp.where(corrects, trial.corrections + 1, 0),
             accepted,
-            passed.by_armijo,
+            passed.by_armijo | is_leap,
+            is_leap,
+            merits.penalty,
             trial.tries + 1,
         )
 
@@ -123,7 +141,7 @@ def search(
 
     no, zero = nlp.full(False), nlp.full(0)
     none = _Correction(*map(jnp.zeros_like, (point.x, point.gaps, point.elastics)))
-    end = while_any(goes_on, attempt, _Trial(point, longest, none, zero, no, no, zero))
+    end = while_any(goes_on, attempt, _Trial(point, longest, none, zero, no, no, no, longest, zero))
 
     # The duals take a step length of their own.
     moved = replace(end.point, y=point.y + end.length * step.y)
@@ -141,13 +159,15 @@ def search(
     gains_nothing = is_whole & (jnp.abs(test.slope) <= test.noise)
     restored = interior.restored(nlp, problem, point, lin.value.c)
     grows = end.accepted & (end.length == longest) & (longest < to_boundary)
+    merits = test.merits.penalty, jnp.where(is_blocked, jnp.inf, end.merit)
+    taken = Taken(end.length < longest, end.is_leap, radius * end.length / to_reach, *merits)
     return SearchResult(
         select(is_blocked & ~is_feasible, restored, moved),
-        select(end.by_armijo, kept, kept.with_pair(test.margins)),
+        select(end.keeps_filter, kept, kept.with_pair(test.margins)),
         jnp.where(grows, _RADIUS_GROWTH * radius, radius),
         (short_steps + 1) * (to_boundary < _SHORT),
         is_feasible & (is_blocked | gains_nothing),
-    )
+    ), taken
 
 
 def _within_bends(point: InteriorPoint, lin: Linearisation, scale: Scale) -> Array:

@@ -24,7 +24,8 @@ class State(eqx.Module):
     barrier: Barrier
     scales: RunScales
     outcome: Outcome  # what a run that ends now returns
-    last_shift: Array  # of the Hessian, in the units of f
+    shift: Array  # of the Hessian in the barrier's latest step, in the units of f
+    last_shift: Array  # the same, from which the search for the next begins
     softness: Array  # of the rows in the next factor
     last_finite_x: Array
     retreats: Array  # points in a row whose derivatives were not finite
@@ -44,6 +45,7 @@ class State(eqx.Module):
             barrier=Barrier.at(nlp, point.x, nlp.full(0.0) + jnp.asarray(radius, nan.dtype)),
             scales=RunScales.unknown(nlp),
             outcome=Outcome.unsolved(point, status),
+            shift=jnp.zeros_like(nan),
             last_shift=jnp.zeros_like(nan),
             softness=nlp.full(1.0),
             last_finite_x=point.x * nan,

@@ -401,3 +401,42 @@ def test_a_guess_that_saturates_the_model():
     for guess in ([45, 46, 44], [37, 38, -30], [-21, 43, -1], [-32, 24, 11], [27, 29, 43]):
         found = pn.solve(shares, np.array(guess, float), np.array([0.4, 0.3, 0.2, 0.1]))
         assert np.abs(found.u - np.log([4, 3, 2])).max() < 1e-8
+
+
+@pytest.mark.parametrize("volume", [1e-9, 1e9, 1e14])
+def test_a_box_of_any_volume_from_a_guess_of_ones(volume):
+    problem = pn.Problem(lambda u, _: u @ jnp.roll(u, 1), h=lambda u, v: jnp.prod(u) - v, lower=0.0)
+    assert_solved(pn.solve(problem, np.ones(3), volume), np.full(3, np.cbrt(volume)))
+
+
+@pytest.mark.parametrize("total", [1e12, 6e23])
+def test_a_mixture_of_any_amount_from_a_guess_of_ones(total):
+    levels = np.arange(4.0)
+    problem = pn.Problem(
+        lambda n, _: n @ (levels + jnp.log(n)), h=lambda n, a: n.sum() - a, lower=0
+    )
+    assert_solved(pn.solve(problem, np.ones(4), total), total * jax.nn.softmax(-levels))
+
+
+def test_a_vast_answer_is_not_unbounded():
+    balance = pn.Problem(lambda u, a: a / u + u / a, lower=0.0)
+    assert_solved(pn.solve(balance, 1.0, 4e22), 4e22)
+    demand = pn.Problem(lambda u, _: u @ np.array([2.0, 1.0]), lambda u, a: a - u.sum(), lower=0.0)
+    assert_solved(pn.solve(demand, np.ones(2), 5e20), [0, 5e20])
+    with jax.enable_x64(False):
+        assert_solved(pn.solve(demand, np.ones(2), 5e11), [0, 5e11], 1e-5)
+
+
+def arrhenius(b):
+    kelvin = np.linspace(800, 1500, 25)
+    return b[0] * kelvin ** b[1] * jnp.exp(-b[2] / 8.314 / kelvin)
+
+
+def test_a_narrow_valley_that_bends_over_decades():
+    """Descent alone takes thousands of steps. A run that is cut short returns no point of a leap."""
+    problem = pn.Problem(lambda b, y: jnp.sum((arrhenius(b) - y) ** 2))
+    truth, guess = np.array([1e8, 1.5, 1.2e5]), np.array([2e9, 1.1, 1.25e5])
+    solution = pn.solve(problem, guess, arrhenius(truth))
+    assert_solved(solution, truth, 1e-6)
+    values = [pn.solve(problem, guess, arrhenius(truth), max_steps=k).f for k in range(60, 72)]
+    assert np.all(np.diff(values) <= 0)
