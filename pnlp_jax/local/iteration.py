@@ -149,11 +149,11 @@ def _polish_step(
     scales, inner, residual = state.scales, state.barrier, state.outcome.residual
 
     def tested(state: State) -> State:
-        point, is_strict = polish.tested(nlp, state.polish, scales, newton)
+        after, point, is_strict = polish.tested(nlp, state.polish, scales, newton)
         status = jnp.where(state.polish.needs_probe, UNPROVEN, RUNNING)
         state = replace(
             state,
-            polish=replace(state.polish, needs_probe=nlp.full(True)),
+            polish=after,
             outcome=replace(state.outcome, point=point, kind=classify_minimiser(is_strict)),
         ).with_status(jnp.where(is_strict, Status.SUCCESS, status))
         # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.

@@ -36,13 +36,15 @@ class Polish(eqx.Module):
     steps: Contraction
     most_shift: Array
     needs_probe: Array  # the point is a solution, but not a strict one: `probe` comes next
+    is_flat: Array  # and some direction has no curvature at all
     most_f: Array  # above this, it has left the minimiser that the barrier was near
     edges: Edges
 
     @classmethod
     def at(cls, nlp: Instance, point: Iterate, most_f: ArrayLike = jnp.inf) -> "Polish":
         inf, no = nlp.full(jnp.inf), nlp.full(False)
-        return cls(point, Contraction.none(nlp), inf, no, jnp.fmin(inf, most_f), Edges.none(nlp))
+        steps, most_f = Contraction.none(nlp), jnp.fmin(inf, most_f)
+        return cls(point, steps, inf, no, no, most_f, Edges.none(nlp))
 
 
 def has_converged(
@@ -93,8 +95,8 @@ def equations(
 
 def tested(
     nlp: Instance, state: Polish, scales: RunScales, test: NewtonStep
-) -> tuple[Iterate, Array]:
-    """The solution, and whether the second-order sufficient conditions hold there.
+) -> tuple[Polish, Iterate, Array]:
+    """The next state, the solution, and whether the second-order sufficient conditions hold.
 
     The test lets go of all weak multipliers. The solution does so only as far as that would not
     move it, since a slight force goes far along a soft direction.
@@ -103,7 +105,10 @@ def tested(
     is_evidence = test.was_convex & state.steps.is_regular & ~state.needs_probe
     share = jnp.where(is_evidence, jnp.clip(curvature, 0.0, 1.0), 0.0)
     point = active_set.without_weak(nlp, state.point, scales.unit, share)
-    return point, is_evidence & certificate.is_curved(curvature)
+    is_flat = ~(test.was_convex & (curvature > Tolerances.of(nlp.dtype).flat))
+    is_flat = jnp.where(state.needs_probe, state.is_flat, is_flat)
+    state = replace(state, needs_probe=nlp.full(True), is_flat=is_flat)
+    return state, point, is_evidence & certificate.is_curved(curvature)
 
 
 def step(

@@ -68,7 +68,7 @@ class SecondLook(NamedTuple):
         matters = jnp.any(slopes != 0, axis=0)
         has_drifted = jnp.any(is_adrift & matters, axis=0) | _has_faded(nlp, state)
         is_due = has_drifted | (jnp.sum(stayed & matters, axis=0) > 1)
-        is_saturated = ~is_due & _may_be_saturated(point)
+        is_saturated = ~is_due & state.polish.is_flat & _may_be_saturated(point)
         guesses = jnp.where(matters, guesses, point.x)
         return cls(is_due | is_saturated, is_saturated, has_drifted, guesses)
 

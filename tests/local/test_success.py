@@ -433,10 +433,11 @@ def arrhenius(b):
 
 
 def test_a_narrow_valley_that_bends_over_decades():
-    """Descent alone takes thousands of steps. A run that is cut short returns no point of a leap."""
+    """Descent alone takes thousands of steps. A run that is cut short never returns a leap."""
     problem = pn.Problem(lambda b, y: jnp.sum((arrhenius(b) - y) ** 2))
     truth, guess = np.array([1e8, 1.5, 1.2e5]), np.array([2e9, 1.1, 1.25e5])
     solution = pn.solve(problem, guess, arrhenius(truth))
     assert_solved(solution, truth, 1e-6)
+    assert solution.steps < 300
     values = [pn.solve(problem, guess, arrhenius(truth), max_steps=k).f for k in range(60, 72)]
     assert np.all(np.diff(values) <= 0)
