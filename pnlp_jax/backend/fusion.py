@@ -43,8 +43,15 @@ def _hidden_one(like: Array, argument: Array) -> Array:
     return jnp.where((argument > 0) & (argument < 0), 2, 1).astype(like.dtype)
 
 
+def _through_a_loop(*arrays: Array) -> tuple[Array, ...]:
+    """One that never runs. XLA would drop an `optimization_barrier` before it fuses."""
+    sample = jnp.ravel(min((a for a in arrays if a.size), key=jnp.size))[0]
+    carry = (sample > 0) & (sample < 0), arrays
+    return jax.lax.while_loop(lambda c: c[0], lambda c: jax.tree.map(jnp.zeros_like, c), carry)[1]
+
+
 _DETOURS: dict[str, Any] = {
-    "stored": lambda *arrays: jax.lax.optimization_barrier(arrays),
+    "stored": _through_a_loop,
     "once": lambda value, argument: [value / _hidden_one(value, argument)],
     # Not a quotient: some versions of XLA turn a division by one into a product.
     "one": lambda one, argument: [_hidden_one(one, argument)],
