@@ -36,6 +36,7 @@ class Contraction(eqx.Module):
     curvature: Array  # along it, at its start
     is_curved: Array  # beyond rounding
     has_failed: Array  # to shrink
+    is_slow: Array
     is_rounding: Array  # if the Hessian is steady
     is_final: Array  # no further step would help
     failures: Array
@@ -44,7 +45,7 @@ class Contraction(eqx.Module):
     @classmethod
     def none(cls, nlp: Instance) -> "Contraction":
         x, inf, no = nlp.full(0.0, nlp.layout.variables), nlp.full(jnp.inf), nlp.full(False)
-        return cls(x, inf, inf, inf, no, no, no, no, nlp.full(0), nlp.full(0))
+        return cls(x, inf, inf, inf, no, no, no, no, no, nlp.full(0), nlp.full(0))
 
     @property
     def diverges(self) -> Array:
@@ -76,7 +77,8 @@ class Contraction(eqx.Module):
         length = jnp.maximum(error_in_x(dx, unit), to_poles)
         before = jnp.maximum(error_in_x(self.last, unit), self.to_poles)
         shrinks = length < _SHRINKS * before
-        slow_steps = self.slow_steps + (shrinks & (length > _SHRINKS_FAST * before))
+        is_slow = shrinks & (length > _SHRINKS_FAST * before)
+        slow_steps = self.slow_steps + is_slow
         is_short = length <= jnp.maximum(tolerances.short_step, tol)
         # In an ill-conditioned problem even a long step may be due to the gradient's rounding.
         decrement = -inner(smoothing.smoothed(nlp, point, lin.value).gradient, dx)
@@ -98,14 +100,16 @@ class Contraction(eqx.Module):
             curvature,
             is_curved,
             has_failed=~shrinks,
+            is_slow=is_slow,
             is_rounding=is_rounding,
             is_final=(length == 0) | is_short & is_over,
             failures=self.failures + ~shrinks,
             slow_steps=slow_steps,
         )
 
-    def unless(self, is_damped: Array, is_misdirected: Array) -> "Contraction":
-        """A step shows nothing if damping has held it back, or if it aimed at a wrong point."""
+    def unless(self, is_damped: Array, is_misdirected: Array, changes_set: Array) -> "Contraction":
+        """A step shows nothing if damping has held it back, or if it aimed at a wrong point.
+        Steps that follow the end of an arc from row to row are slow, but show no singularity."""
         counts = ~is_damped & ~is_misdirected
         return replace(
             self,
@@ -114,6 +118,7 @@ class Contraction(eqx.Module):
             is_rounding=self.is_rounding & counts,
             is_final=self.is_final & counts,
             failures=self.failures - (is_damped & self.has_failed),
+            slow_steps=self.slow_steps - (changes_set & self.is_slow),
         )
 
     def error(self, nlp: Instance, point: Iterate, lin: Linearisation, scale: Scale) -> Array:

@@ -138,9 +138,10 @@ def step(
     most_shift, is_damped, is_unsolved = _next_damping(state, newton, steps, weight)
 
     # Whether it is evidence. It may fail to shrink only because the one before aimed elsewhere.
-    is_right_set = (is_attainable | is_last_try | steps.has_crept) & _is_same(kept, end)
+    changes_set = ~_is_same(kept, end)
+    is_wrong_set = ~(is_attainable | is_last_try | steps.has_crept) | changes_set
     steps = replace(steps, is_rounding=steps.is_rounding & is_met & (state.steps.length < jnp.inf))
-    steps = steps.unless(is_damped | edge.is_taken, ~is_right_set | is_unsolved | edge.is_open)
+    steps = steps.unless(is_damped | edge.is_taken, is_wrong_set | is_unsolved | edge.is_open, changes_set)
 
     moved = _within_domain(nlp, point, replace(kept, x=point.x + edge.multiple * dx), dx, scales)
     return replace(state, point=moved, steps=steps, most_shift=most_shift, edges=edge.edges)
