@@ -101,6 +101,14 @@ class Tolerances:
         return 2 * self.eps
 
     @property
+    def disagreement(self) -> float:
+        """How far the rounding of their data may part rows that meet in one point [7e-12].
+
+        In float32 there are no digits to spare: a row that truly passes by may be as near.
+        """
+        return 4 * self.rounding if self.is_double else self.noise / 2
+
+    @property
     def far_origin(self) -> float:
         """A variable so many times larger than its reach is measured by that reach [90]."""
         return self.eps**-0.125

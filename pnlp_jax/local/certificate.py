@@ -103,7 +103,7 @@ def error_in_x(dx: Array, unit: ResidualScale) -> Array:
 def is_attainable(nlp: Instance, point: Iterate, after: Array, unit: ResidualScale) -> Array:
     """Whether the inequalities of the working set hold to rounding, given their values `after` the
     correction. Too many of them have no common point, and then a short correction shows nothing."""
-    allowed = 2 * unit.c_rounding + Tolerances.of(nlp.dtype).noise / 2 * unit.c
+    allowed = 2 * unit.c_rounding + Tolerances.of(nlp.dtype).disagreement * unit.c
     counts = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
     return jnp.all(~counts | (jnp.abs(after) <= allowed), axis=0)
 

@@ -35,6 +35,7 @@ class Polish(eqx.Module):
     point: Iterate
     steps: Contraction
     most_shift: Array
+    leaves_rows: Array  # as they are, if they are met: see `_is_carried_off`
     needs_probe: Array  # the point is a solution, but not a strict one: `probe` comes next
     is_flat: Array  # and some direction has no curvature at all
     most_f: Array  # above this, it has left the minimiser that the barrier was near
@@ -44,7 +45,7 @@ class Polish(eqx.Module):
     def at(cls, nlp: Instance, point: Iterate, most_f: ArrayLike = jnp.inf) -> "Polish":
         inf, no = nlp.full(jnp.inf), nlp.full(False)
         steps, most_f = Contraction.none(nlp), jnp.fmin(inf, most_f)
-        return cls(point, steps, inf, no, no, most_f, Edges.none(nlp))
+        return cls(point, steps, inf, no, no, no, most_f, Edges.none(nlp))
 
 
 def has_converged(
@@ -81,9 +82,8 @@ def equations(
     damping = _MULTIPLIER_DAMPING * error * scale.c / scale.f * scale.c
     shift = jnp.minimum(_STEP_DAMPING * error + tolerances.least_shift, state.most_shift)
     weights = replace(exact, dual_diagonal=exact.dual_diagonal + damping)
-    # Towards a minimiser without multipliers they grow at each step, unless x comes to rest.
-    is_feasible = jnp.abs(value.c) <= tolerances.residual * scales.unit.c
-    bottom = jnp.where(state.steps.is_final & state.steps.has_crept & is_feasible, 0.0, -value.c)
+    is_met = jnp.abs(value.c) <= tolerances.residual * scales.unit.c + scales.unit.c_rounding
+    bottom = jnp.where(state.leaves_rows & is_met, 0.0, -value.c)
     no, probes = nlp.full(False), state.needs_probe
     accuracy, rough = nlp.full(tolerances.step_accuracy), nlp.full(tolerances.singular_residual)
     step = Equations(weights, -value.gradient, bottom, shift, no, no, accuracy)
@@ -128,7 +128,9 @@ def step(
     is_attainable = certificate.is_attainable(nlp, point, rows_after, unit)
 
     # Where the step ends, and which constraints it keeps.
-    end = _end_of_step(nlp, point, lin, scales, dx, dy, is_attainable & is_met)
+    end = _end_of_step(nlp, point, lin, scales.scale, dx, dy)
+    is_carried_off = is_attainable & ~state.leaves_rows & _is_carried_off(nlp, point, end, lin, scales)
+    end = select(is_carried_off, replace(point, x=end.x), end)
     kept = _released(nlp, end, scales.scale, newton.shift * newton.metric * dx)
 
     # What it shows: how the steps contract, an edge to follow, and the damping that is due.
@@ -144,7 +146,10 @@ def step(
     steps = steps.unless(is_damped | edge.is_taken, is_wrong_set | is_unsolved | edge.is_open, changes_set)
 
     moved = _within_domain(nlp, point, replace(kept, x=point.x + edge.multiple * dx), dx, scales)
-    return replace(state, point=moved, steps=steps, most_shift=most_shift, edges=edge.edges)
+    # Towards a minimiser without multipliers they grow at each step too, unless x comes to rest.
+    leaves_rows = is_carried_off | state.leaves_rows & ~is_wrong_set | steps.is_final & steps.has_crept
+    state = replace(state, most_shift=most_shift, leaves_rows=leaves_rows, edges=edge.edges)
+    return replace(state, point=moved, steps=steps)
 
 
 def _is_same(kept: Iterate, end: Iterate) -> Array:
@@ -163,25 +168,28 @@ def _within_domain(
 
 
 def _end_of_step(
-    nlp: Instance,
-    point: Iterate,
-    lin: Linearisation,
-    scales: RunScales,
-    dx: Array,
-    dy: Array,
-    is_solved: Array,
+    nlp: Instance, point: Iterate, lin: Linearisation, scale: Scale, dx: Array, dy: Array
 ) -> Iterate:
-    tolerances, scale, unit = Tolerances.of(nlp.dtype), scales.scale, scales.unit
-    # With no slope in f the multipliers are exactly zero, which rounding would hide.
+    """With no slope in f the multipliers are exactly zero, which rounding would hide."""
+    tolerances = Tolerances.of(nlp.dtype)
     is_level = largest(lin.objective_gradient(point.y) * scale.x) <= tolerances.flat * scale.f
     is_level &= (nlp.smoothing == 0) & (largest(dx / scale.x) < tolerances.short_step)
-    end = active_set.after_step(point, lin, dx, jnp.where(is_level, -point.y, dy))
-    # Where multipliers are not unique, the rounding of the rows could carry them to wrong signs.
-    is_solved &= certificate.error_in_x(dx, unit) <= tolerances.last_step
-    force = largest((point.side == 0) * transpose_times(lin.jacobian, dy) * scale.x)
-    is_redundant = force <= tolerances.short_step * scale.slope + tolerances.eps * scale.f
-    keeps_multipliers = is_solved & is_redundant & active_set.has_wrong_signs(nlp, end, unit)
-    return select(keeps_multipliers, replace(point, x=end.x), end)
+    return active_set.after_step(point, lin, dx, jnp.where(is_level, -point.y, dy))
+
+
+def _is_carried_off(
+    nlp: Instance, start: Iterate, end: Iterate, lin: Linearisation, scales: RunScales
+) -> Array:
+    """Whether multipliers have gone to wrong signs, with no effect on x or on its forces.
+
+    Redundant rows agree only to the digits of their data. No step can mend that, and the attempt
+    drives the multipliers along the set of all that fit.
+    """
+    tolerances, scale, unit = Tolerances.of(nlp.dtype), scales.scale, scales.unit
+    force = largest((start.side == 0) * transpose_times(lin.jacobian, end.y - start.y) * scale.x)
+    is_idle = force <= tolerances.short_step * scale.slope + tolerances.eps * scale.f
+    is_idle &= certificate.error_in_x(end.x - start.x, unit) <= tolerances.last_step
+    return is_idle & active_set.has_wrong_signs(nlp, end, unit)
 
 
 def _released(nlp: Instance, end: Iterate, scale: Scale, damping_force: Array) -> Iterate:
