@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pnlp_jax as pn
-from experiments.shared.degenerate_programs import check_program
+from experiments.shared.degenerate_programs import check_program, check_rounded_program
 from experiments.shared.kinked import check_kinked
 from experiments.shared.random_nlps import (
     check_batch,
@@ -287,6 +287,7 @@ def check_bilevel(seed, is_far=False):
 CHECKS = {
     "solve": check_solve,
     "program": check_program,
+    "rounded": check_rounded_program,
     "warm": check_warm,
     "smooth": check_smooth,
     "soft": check_soft,
@@ -305,6 +306,7 @@ CHECKS = {
 ROWS = {
     "solve": ("`solve`", 2000),
     "program": ("`solve`, on degenerate linear and quadratic programs", 2000),
+    "rounded": ("The same, with right sides rounded to 13 digits", 1000),
     "warm": ("`solve`, from the solution of another problem", 2000),
     "smooth": ("`solve`, with smoothing from 1e-6 to 100", 2000),
     "soft": ("`solve`, softened with weights from 0.1 to 10,000", 2000),

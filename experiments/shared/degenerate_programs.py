@@ -48,6 +48,13 @@ def check_program(seed):
     return judge_program(seed, pn.solve(PROGRAM, np.zeros(VARIABLES), random_program(seed)[0]))
 
 
+def check_rounded_program(seed):
+    """The same with right sides of 13 digits, so that rows which should meet no longer do."""
+    data = random_program(seed)[0]
+    data |= {key: np.array([float(f"{value:.12e}") for value in data[key]]) for key in "be"}
+    return judge_program(seed, pn.solve(PROGRAM, np.zeros(VARIABLES), data))
+
+
 def judge_program(seed, solution):
     """The value must be the optimum, and the point feasible."""
     data, best, unit, f_size = random_program(seed)
