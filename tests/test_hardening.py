@@ -25,6 +25,10 @@ def test_random_degenerate_programs():
     assert {hardening.check_program(seed) for seed in range(60)} == {"right"}
 
 
+def test_degenerate_programs_with_rounded_data():
+    assert {hardening.CHECKS["rounded"](seed) for seed in range(48)} == {"right"}
+
+
 @pytest.mark.parametrize("name", ["batch", "curve", "symmetric", "atlas", "bilevel"])
 def test_random_problems(name):
     assert [hardening.CHECKS[name](seed) for seed in range(2)] == ["right"] * 2

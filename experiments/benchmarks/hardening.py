@@ -306,7 +306,7 @@ CHECKS = {
 ROWS = {
     "solve": ("`solve`", 2000),
     "program": ("`solve`, on degenerate linear and quadratic programs", 2000),
-    "rounded": ("The same, with right sides rounded to 13 digits", 1000),
+    "rounded": ("The same, with right sides rounded to 12 to 15 digits", 1000),
     "warm": ("`solve`, from the solution of another problem", 2000),
     "smooth": ("`solve`, with smoothing from 1e-6 to 100", 2000),
     "soft": ("`solve`, softened with weights from 0.1 to 10,000", 2000),

@@ -49,9 +49,9 @@ def check_program(seed):
 
 
 def check_rounded_program(seed):
-    """The same with right sides of 13 digits, so that rows which should meet no longer do."""
-    data = random_program(seed)[0]
-    data |= {key: np.array([float(f"{value:.12e}") for value in data[key]]) for key in "be"}
+    """The same with right sides of 12 to 15 digits, so that rows which should meet no longer do."""
+    data, places = random_program(seed)[0], 11 + seed // 6 % 4
+    data |= {key: np.array([float(f"{v:.{places}e}") for v in data[key]]) for key in "be"}
     return judge_program(seed, pn.solve(PROGRAM, np.zeros(VARIABLES), data))
 
 

@@ -100,10 +100,12 @@ def error_in_x(dx: Array, unit: ResidualScale) -> Array:
     return relative_change(dx, unit.x_rounding, unit.x)
 
 
-def is_attainable(nlp: Instance, point: Iterate, after: Array, unit: ResidualScale) -> Array:
-    """Whether the inequalities of the working set hold to rounding, given their values `after` the
-    correction. Too many of them have no common point, and then a short correction shows nothing."""
-    allowed = 2 * unit.c_rounding + Tolerances.of(nlp.dtype).disagreement * unit.c
+def is_attainable(
+    nlp: Instance, point: Iterate, after: Array, unit: ResidualScale, tol: ArrayLike = 0.0
+) -> Array:
+    """Whether the inequalities of the working set hold to rounding, or to `tol`, given their values
+    `after` the correction. Too many have no common point, and then a short one shows nothing."""
+    allowed = jnp.maximum(Tolerances.of(nlp.dtype).disagreement, tol) * unit.c + 2 * unit.c_rounding
     counts = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
     return jnp.all(~counts | (jnp.abs(after) <= allowed), axis=0)
 

@@ -160,8 +160,8 @@ def _polish_step(
         return state.leaving_polish(nlp, ~is_strict & ~inner.has_begun)
 
     def stepped(state: State) -> State:
-        is_last_try = inner.last_tries > 1
-        moved = polish.step(nlp, state.polish, lin, scales, newton, residual, tol, is_last_try)
+        lateness = inner.last_tries > 1, state.has_stalled
+        moved = polish.step(nlp, state.polish, lin, scales, newton, residual, tol, *lateness)
         warm = _LONGEST_WARM_STEP * inner.first_radius * scales.unit.x + scales.unit.x_rounding
         longest = jnp.where(inner.has_begun, _LONGEST_POLISH_STEP * scales.size, warm)
         failed = moved.steps.diverges | ~jnp.all(jnp.abs(moved.steps.last) <= longest, axis=0)

@@ -201,6 +201,7 @@ def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     state, count, x0, look = search.state, search.restarts, search.guess, search.second_look
     fresh = State.at(nlp, *next_start(nlp, state, look, x0, count), state.factor)
     fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
+    fresh = replace(fresh, has_stalled=search.result.status == Status.STALLED)
     f, c = nlp.values(state.outcome.point.x)
     allowed = Tolerances.of(x0.dtype).residual * state.scales.unit.c + state.scales.unit.c_rounding
     is_feasible = jnp.all(violation(nlp.is_equality, c) <= allowed, axis=0)

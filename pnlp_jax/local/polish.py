@@ -120,16 +120,24 @@ def step(
     residual: Array,
     tol: ArrayLike,
     is_last_try: Array,
+    has_stalled: Array,
 ) -> Polish:
-    """Take the step and update the working set. Where f is not convex there is no step."""
+    """Take the step and update the working set. Where f is not convex there is no step.
+
+    Of rows that meet only within `tol`, one may truly pass by, which a smaller barrier would show.
+    So they count as met only at the last try, or if an earlier run `has_stalled`.
+    """
     point, unit, is_met = state.point, scales.unit, residual <= tol
     dx, dy = (jnp.where(newton.was_convex, part, 0.0) for part in newton.solution[:2])
     rows_after, weight = lin.value.c + times(lin.jacobian, dx), inner(newton.metric * dx, dx)
-    is_attainable = certificate.is_attainable(nlp, point, rows_after, unit)
+    leeway = jnp.where(is_last_try | has_stalled, tol, 0.0)
+    is_attainable = certificate.is_attainable(nlp, point, rows_after, unit, leeway)
 
     # Where the step ends, and which constraints it keeps.
     end = _end_of_step(nlp, point, lin, scales.scale, dx, dy)
-    is_carried_off = is_attainable & ~state.leaves_rows & _is_carried_off(nlp, point, end, lin, scales)
+    is_carried_off = (
+        is_attainable & ~state.leaves_rows & _is_carried_off(nlp, point, end, lin, scales)
+    )
     end = select(is_carried_off, replace(point, x=end.x), end)
     kept = _released(nlp, end, scales.scale, newton.shift * newton.metric * dx)
 
@@ -141,13 +149,17 @@ def step(
 
     # Whether it is evidence. It may fail to shrink only because the one before aimed elsewhere.
     changes_set = ~_is_same(kept, end)
-    is_wrong_set = ~(is_attainable | is_last_try | steps.has_crept) | changes_set
+    is_wrong_set = ~(is_attainable | steps.has_crept) | changes_set
     steps = replace(steps, is_rounding=steps.is_rounding & is_met & (state.steps.length < jnp.inf))
-    steps = steps.unless(is_damped | edge.is_taken, is_wrong_set | is_unsolved | edge.is_open, changes_set)
+    steps = steps.unless(
+        is_damped | edge.is_taken, is_wrong_set | is_unsolved | edge.is_open, changes_set
+    )
 
     moved = _within_domain(nlp, point, replace(kept, x=point.x + edge.multiple * dx), dx, scales)
     # Towards a minimiser without multipliers they grow at each step too, unless x comes to rest.
-    leaves_rows = is_carried_off | state.leaves_rows & ~is_wrong_set | steps.is_final & steps.has_crept
+    leaves_rows = (
+        is_carried_off | state.leaves_rows & ~is_wrong_set | steps.is_final & steps.has_crept
+    )
     state = replace(state, most_shift=most_shift, leaves_rows=leaves_rows, edges=edge.edges)
     return replace(state, point=moved, steps=steps)
 

@@ -27,6 +27,7 @@ class State(eqx.Module):
     shift: Array  # of the Hessian in the barrier's latest step, in the units of f
     last_shift: Array  # the same, from which the search for the next begins
     softness: Array  # of the rows in the next factor
+    has_stalled: Array  # the runs before this one
     last_finite_x: Array
     retreats: Array  # points in a row whose derivatives were not finite
     factor: Factor  # the latest, for the probe
@@ -48,6 +49,7 @@ class State(eqx.Module):
             shift=jnp.zeros_like(nan),
             last_shift=jnp.zeros_like(nan),
             softness=nlp.full(1.0),
+            has_stalled=nlp.full(False),
             last_finite_x=point.x * nan,
             retreats=zero,
             factor=factor,

@@ -203,3 +203,31 @@ def test_an_atlas_keeps_its_regions_between_bounds_far_from_zero(offset):
     load = np.linspace(0.105, 3.995, 40)
     shares = np.column_stack([np.minimum(load, 2), np.maximum(load - 2, 0)])
     assert_allclose(atlas(np.column_stack([load, 0 * load + 3.3])).u - offset, shares, atol=1e-6)
+
+
+def test_bounds_that_all_but_meet_at_the_start_leave_room_later():
+    problem = pn.Problem(lambda u, t: (u - 0.5) ** 2, lower=lambda t: -t, upper=lambda t: t)
+    curve = pn.trace(problem, 0.0, 1e-12, (0.0, 1.0), keep="minima")
+    assert curve.success
+    np.testing.assert_allclose([curve.at(t).u[0] for t in (0.2, 0.9)], [0.2, 0.5])
+
+
+@pytest.mark.parametrize("beside", [0.0, 1e-9])
+def test_a_slope_that_all_but_vanishes_on_a_circle_suggests_no_vast_length(beside):
+    problem = pn.Problem(
+        lambda u, t: -jnp.cos(t) * u[0] - jnp.sin(t) * u[1], h=lambda u, t: u @ u - 1
+    )
+    curve = pn.trace(problem, [0.0, 1.0], np.pi / 2 + beside, (0.0, 3.0), keep="minima")
+    assert curve.success
+    assert len(curve.points.alpha) < 200
+    np.testing.assert_allclose(curve.at(2.9).u[0], [np.cos(2.9), np.sin(2.9)])
+
+
+def test_a_quadratic_program_far_from_zero_keeps_two_close_events():
+    problem = pn.Problem(
+        lambda u, t: jnp.sum((u - 1e8 - jnp.array([t, -t])) ** 2),
+        g=lambda u, t: [u[0] - 1e8 - 0.3, u[0] - u[1] - 0.61],
+    )
+    curve = pn.trace(problem, np.full(2, 1e8), 0.0, (-1.0, 1.0), keep="minima")
+    assert curve.success
+    np.testing.assert_allclose(np.sort(curve.singular.alpha), [0.3, 0.31], atol=1e-6)
