@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.trees import joined, replace
-from ..core.scaling import Scale, extent_at
 from ..core.tolerances import Tolerances
 from ..linalg.matrices import inner, largest, times
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
 from . import interior
-from .active_set import violation
 from .interior import BarrierProblem, InteriorPoint
+from .scales import RunScales
 
 _ARMIJO = 1e-8  # eta_phi
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # gamma_theta, gamma_phi
@@ -94,7 +93,7 @@ class AcceptanceTest(NamedTuple):
         step: InteriorPoint,
         rows: Array,
         lin: Linearisation,
-        scale: Scale,
+        scales: RunScales,
         kept: Filter,
     ) -> "AcceptanceTest":
         """The step changes the linearised constraints by `rows`."""
@@ -120,7 +119,7 @@ class AcceptanceTest(NamedTuple):
             merits,
             slope,
             penalty_slope,
-            _rounding_of_phi(nlp, problem, point, lin, scale, phi),
+            _rounding_of_phi(nlp, problem, point, lin, scales, phi),
             switch,
             _SHORTEST * shortest,
             jnp.stack(margins),
@@ -151,14 +150,14 @@ def _rounding_of_phi(
     problem: BarrierProblem,
     point: InteriorPoint,
     lin: Linearisation,
-    scale: Scale,
+    scales: RunScales,
     phi: Array,
 ) -> Array:
     """By the terms at this point, which at the bottom of a valley are far below the scale of f."""
     tolerances, size = Tolerances.of(nlp.dtype), jnp.abs(point.x)
-    extent = extent_at(nlp, point.x, point.y, lin)
+    extent, scale = scales.extent, scales.scale
     terms = jnp.abs(phi) + problem.barrier + largest(extent * times(abs(lin.hessian), extent))
     terms += inner(jnp.abs(lin.objective_gradient(point.y)), size)
     terms += inner(jnp.abs(point.y), scale.c + times(abs(lin.jacobian), size))
-    is_violated = largest(violation(nlp.is_equality, lin.value.c) / scale.c) > tolerances.residual
+    is_violated = scales.violation > tolerances.residual
     return tolerances.noise * (terms + is_violated * scale.f)

@@ -70,6 +70,11 @@ def within_bounds(nlp: Instance, x: Array) -> Array:
     return jnp.clip(x, nlp.lower, nlp.upper)
 
 
+def is_held_off(nlp: Instance, point: Iterate) -> Array:
+    """Which variables are pinned just beside a bound, on which their slope is infinite."""
+    return (point.side != 0) & (point.x != nlp.lower) & (point.x != nlp.upper)
+
+
 def violation(is_equality: ArrayLike, c: Array) -> Array:
     return jnp.where(is_equality, jnp.abs(c), jnp.maximum(c, 0.0))
 

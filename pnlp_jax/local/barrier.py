@@ -35,7 +35,7 @@ class Barrier(eqx.Module):
     point: InteriorPoint
     problem: BarrierProblem
     filter: Filter
-    watchdog: Watchdog
+    watchdog: Watchdog | None
     first_radius: Array  # 1 for a cold start. Less keeps the first steps near the guess
     radius: Array  # no variable moves by more than this times its size
     has_begun: Array
@@ -74,13 +74,13 @@ def update_problem(nlp: Instance, state: Barrier, lin: Linearisation, scales: Ru
     point, problem, c, scale = state.point, state.problem, lin.value.c, scales.scale
     lower = interior.with_lower_barrier(problem, scale)
     can_fall = lower.mu <= problem.mu / 2
-    is_violated = (
-        largest(violation(nlp.is_equality, c) / scale.c) > Tolerances.of(nlp.dtype).residual
-    )
+    is_violated = scales.violation > Tolerances.of(nlp.dtype).residual
     # At the least mu a feasible point goes on while f falls, as it may along a valley.
     is_centred = interior.is_centred(nlp, problem, point, lin, scale) & (can_fall | is_violated)
     solved = state.is_stalled | is_centred
-    may_change = state.has_begun & ~state.watchdog.is_watching
+    may_change = (
+        state.has_begun & ~state.watchdog.is_watching if state.watchdog else state.has_begun
+    )
     solved &= may_change
     higher, rises = _with_higher_barrier(nlp, state, lin, scales)
     updated = select(solved, lower, select(rises, higher, problem))
@@ -151,16 +151,16 @@ def step(
         point,
         direction,
         lin,
-        scale,
+        scales,
         newton.factor,
         state.filter,
         state.radius,
-        jnp.minimum(scale.x, scales.greatest_size),
         state.short_steps,
-        state.watchdog.allows_leap,
+        state.watchdog.allows_leap if state.watchdog else nlp.full(False),
         live,
     )
-    watchdog, found = state.watchdog.after(point, found, taken)
+    if watchdog := state.watchdog:
+        watchdog, found = watchdog.after(point, found, taken)
     if blocking := state.blocking:
         move, counted = found.point.x - point.x, blocking.steps * ~state.mu_has_fallen
         blocking = blocking._replace(steps=counted)

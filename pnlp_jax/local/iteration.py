@@ -44,7 +44,7 @@ def iterate(nlp: Instance, tol: ArrayLike, state: State, live: Array) -> State:
     return either(
         is_finite,
         lambda state: _step(nlp, tol, state, point, lin, live & is_finite),
-        lambda state: retreat(nlp, state, point.x),
+        lambda state: retreat(nlp, state, point.x, lin.value.f),
         state,
         among=live,
     )
@@ -132,7 +132,8 @@ def _record_outcome(nlp: Instance, state: State, point: Iterate, lin: Linearisat
         binding=binding,
         binding_side=binding_side,
     )
-    outcome = select(state.barrier.watchdog.is_watching, state.outcome, outcome)
+    if watchdog := state.barrier.watchdog:
+        outcome = select(watchdog.is_watching, state.outcome, outcome)
     outcome = replace(outcome, steps=outcome.steps + 1)
     return replace(state, outcome=outcome, polish=replace(state.polish, point=point))
 
@@ -151,11 +152,13 @@ def _polish_step(
     def tested(state: State) -> State:
         after, point, is_strict = polish.tested(nlp, state.polish, scales, newton)
         status = jnp.where(state.polish.needs_probe, UNPROVEN, RUNNING)
+        status = jnp.where(is_strict, Status.SUCCESS, status)
+        is_bottomless = after.has_no_floor & active_set.is_held_off(nlp, point).any(axis=0)
         state = replace(
             state,
             polish=after,
             outcome=replace(state.outcome, point=point, kind=classify_minimiser(is_strict)),
-        ).with_status(jnp.where(is_strict, Status.SUCCESS, status))
+        ).with_status(jnp.where(is_bottomless, Status.UNBOUNDED, status))
         # A doubtful warm start gets a run of the barrier, which is repelled by saddle points.
         return state.leaving_polish(nlp, ~is_strict & ~inner.has_begun)
 
@@ -207,14 +210,14 @@ def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted:
     far = min(_FAR, float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
     # Where f has risen by orders of magnitude, the rows have called for that growth.
     diverged = (growth > far) & (tolerances.short_step * fall > -1) | (fall > min(_FAR, far**2))
-    # On a ray, rounding can stop the steps earlier.
+    # On a ray, rounding can stop the steps earlier, and on a logarithm the barrier's damping can.
     diverged |= is_exhausted & (tolerances.rounding * jnp.minimum(growth, fall) > 1)
+    diverged |= is_exhausted & (growth > tolerances.divergence) & (fall > 0)
     # Along exp(-u) the objective fades away long before x overflows, and then looks flat.
     least = jnp.minimum(scales.first_terms, 1.0) / tolerances.divergence**2
     fades = (lin.value.f > 0) & (jnp.maximum(scales.scale.terms, lin.value.f) < least)
     diverged |= fades & (growth > 1) & _is_ray(nlp, lin, jnp.where(sizes > 1, x, 0.0))
-    violated = largest(active_set.violation(nlp.is_equality, lin.value.c) / scales.scale.c)
-    return diverged & (violated <= tolerances.short_step)
+    return diverged & (scales.violation <= tolerances.short_step)
 
 
 def _is_ray(nlp: Instance, lin: Linearisation, direction: Array) -> Array:

@@ -17,6 +17,7 @@ from ..model.linearisation import Linearisation
 from . import interior
 from .acceptance import AcceptanceTest, Filter, Merits
 from .interior import BarrierProblem, InteriorPoint
+from .scales import RunScales
 
 _TO_BOUNDARY = 0.99  # tau_min
 _MAX_CORRECTIONS = 2  # p_max
@@ -67,11 +68,10 @@ def search(
     point: InteriorPoint,
     step: InteriorPoint,
     lin: Linearisation,
-    scale: Scale,
+    scales: RunScales,
     factor: Factor,
     kept: Filter,
     radius: Array,
-    sizes: Array,
     short_steps: Array,
     may_leap: Array,
     live: Array,
@@ -82,11 +82,11 @@ def search(
     basin of a warm guess. A trial at which a function is NaN is simply too long. If the step
     `may_leap`, that is the only reason to halve it.
     """
-    tolerances, rows = Tolerances.of(nlp.dtype), times(lin.jacobian, step.x)
-    test = AcceptanceTest.of(nlp, problem, point, step, rows, lin, scale, kept)
+    tolerances, scale, rows = Tolerances.of(nlp.dtype), scales.scale, times(lin.jacobian, step.x)
+    test = AcceptanceTest.of(nlp, problem, point, step, rows, lin, scales, kept)
     share = jnp.clip(1 - problem.mu / scale.f, _TO_BOUNDARY, 1 - tolerances.last_step)
     size, to_boundary = largest(step.x / scale.x), longest_step(point.gaps, step.gaps, share)
-    reach = radius * sizes
+    reach = radius * jnp.minimum(scale.x, scales.greatest_size)
     if nlp.has_curved_rows:
         reach = jnp.minimum(reach, _within_bends(point, lin, scale))
     # A reach is often |x|. A variable that enters squared would land on zero, and never leave it.

@@ -191,8 +191,10 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
         barrier=Barrier.at(nlp, x, _ESCAPE_RADIUS * escape.distance),
     )
     if not nlp.is_quadratic:  # which has no terms of higher order to look for
+        look = SecondLook.at(nlp, search.state, search.guess, search.restarts == 0)
+        has_run_off = look.has_run_off & ~escape.exists
+        state = state.with_status(jnp.where(has_run_off, Status.UNBOUNDED, state.outcome.status))
         is_result = ~escape.exists & ((search.restarts == 0) | _settles(nlp, search, state.outcome))
-        look = SecondLook.at(nlp, search.state, search.guess)
         search = replace(search, second_look=select(is_result, look, search.second_look))
     return _with_next_action(nlp, search, state)
 

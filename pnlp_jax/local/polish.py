@@ -38,6 +38,7 @@ class Polish(eqx.Module):
     leaves_rows: Array  # as they are, if they are met: see `_is_carried_off`
     needs_probe: Array  # the point is a solution, but not a strict one: `probe` comes next
     is_flat: Array  # and some direction has no curvature at all
+    has_no_floor: Array  # f was minus infinity where it had to retreat
     most_f: Array  # above this, it has left the minimiser that the barrier was near
     edges: Edges
 
@@ -45,7 +46,7 @@ class Polish(eqx.Module):
     def at(cls, nlp: Instance, point: Iterate, most_f: ArrayLike = jnp.inf) -> "Polish":
         inf, no = nlp.full(jnp.inf), nlp.full(False)
         steps, most_f = Contraction.none(nlp), jnp.fmin(inf, most_f)
-        return cls(point, steps, inf, no, no, no, most_f, Edges.none(nlp))
+        return cls(point, steps, inf, no, no, no, no, most_f, Edges.none(nlp))
 
 
 def has_converged(

@@ -19,6 +19,7 @@ from .state import State
 _NUDGE = 1e-3  # of each variable, after which a minimiser has slopes and a plateau has none
 _DEEPER = 1e-2  # the share of its distance from a bound that is left to a guess on a plateau
 _SHARES = 0.1 ** np.arange(1, 9)  # of that distance, among which a milder guess is sought
+_RUN_OFF = 1e8  # times its guess, which is far beyond where the barrier pushes a variable
 _GENTLE_RADIUS = 1e-2  # its square scales the barrier, which would push the same way again
 
 
@@ -47,15 +48,16 @@ class SecondLook(NamedTuple):
     is_due: Array
     is_saturated: Array  # if there is no other reason
     has_drifted: Array
+    has_run_off: Array  # so far that f has only its limit there
     guesses: Array
 
     @classmethod
     def none(cls, nlp: Instance) -> "SecondLook":
         no = nlp.full(False)
-        return cls(no, no, no, nlp.full(0.0, 2, nlp.layout.variables))
+        return cls(no, no, no, no, nlp.full(0.0, 2, nlp.layout.variables))
 
     @classmethod
-    def at(cls, nlp: Instance, state: State, guess: Array) -> "SecondLook":
+    def at(cls, nlp: Instance, state: State, guess: Array, is_first: Array) -> "SecondLook":
         point, origin = state.outcome.point, _origin(nlp)
         is_free = point.side == 0
         stayed = is_free & (point.x == guess) & (state.barrier.point.x == guess)
@@ -64,13 +66,19 @@ class SecondLook(NamedTuple):
         aside = jnp.stack([_displaced(nlp, state, guess, k) for k in range(2)])
         guesses = within_bounds(nlp, jnp.where(is_adrift, back, jnp.where(stayed, aside, point.x)))
         # A variable that the model ignores needs no second look.
-        slopes = jax.lax.map(lambda x: nlp.evaluate(x, point.y).gradient, guesses)
-        matters = jnp.any(slopes != 0, axis=0)
+        values = jax.lax.map(lambda x: nlp.evaluate(x, point.y), guesses)
+        matters = jnp.any(values.gradient != 0, axis=0)
         has_drifted = jnp.any(is_adrift & matters, axis=0) | _has_faded(nlp, state)
         is_due = has_drifted | (jnp.sum(stayed & matters, axis=0) > 1)
         is_saturated = ~is_due & state.polish.is_flat & _may_be_saturated(point)
         guesses = jnp.where(matters, guesses, point.x)
-        return cls(is_due | is_saturated, is_saturated, has_drifted, guesses)
+        # In the limit, a vast factor would let the zero beside it meet any row.
+        is_unmet = point.active & (jnp.abs(values.c[0]) > Tolerances.of(nlp.dtype).short_step)
+        size = jnp.maximum(jnp.abs(guess), jnp.where(is_first, state.scales.first_size, 0.0))
+        is_far = is_adrift & (jnp.abs(point.x) > _RUN_OFF * jnp.maximum(size, 1.0))
+        is_far &= jnp.isinf(jnp.where(point.x > 0, nlp.upper, nlp.lower))
+        has_run_off = state.polish.is_flat & (is_far & (matters | is_unmet.any(axis=0))).any(axis=0)
+        return cls(is_due | is_saturated, is_saturated, has_drifted, has_run_off, guesses)
 
 
 def next_start(

@@ -16,7 +16,7 @@ _MAX_PERTURBATIONS, _FIRST_PERTURBATION = 4, 1e-3  # of a guess, as a share of i
 _FIRST_RETREAT = 4  # roundings of x
 
 
-def retreat(nlp: Instance, state: State, x: Array) -> State:
+def retreat(nlp: Instance, state: State, x: Array, f: Array) -> State:
     """Go back along the last step, or perturb the guess if no step has been taken.
 
     The polish gives way to the barrier after two tries.
@@ -27,9 +27,10 @@ def retreat(nlp: Instance, state: State, x: Array) -> State:
     allowed = jnp.where(has_begun, _MAX_RETREATS, _MAX_PERTURBATIONS)
     gives_up = ~state.is_polishing & (retreats >= allowed)
     abandons = state.is_polishing & ((retreats > 1) | jnp.isnan(state.last_finite_x).any(axis=0))
+    point, has_no_floor = replace(state.polish.point, x=back), state.polish.has_no_floor
     state = replace(
         state.with_barrier_at(jnp.where(state.is_polishing, state.barrier.point.x, inner)),
-        polish=replace(state.polish, point=replace(state.polish.point, x=back)),
+        polish=replace(state.polish, point=point, has_no_floor=has_no_floor | (f == -jnp.inf)),
         outcome=replace(state.outcome, steps=state.outcome.steps + 1),
         retreats=jnp.where(abandons, 0, retreats + 1),
     )

@@ -8,9 +8,10 @@ from ..backend.trees import replace, select
 from ..core import scaling
 from ..core.scaling import ResidualScale, Scale
 from ..core.tolerances import Tolerances
+from ..linalg.matrices import largest
 from ..model.instance import Instance
 from ..model.linearisation import Linearisation
-from .active_set import Iterate
+from .active_set import Iterate, is_held_off, violation
 from .poles import Poles
 
 # On the way to a minimiser at zero all terms vanish together, so that only the start can tell
@@ -22,6 +23,7 @@ _LENGTH_MEMORY = 1e-5
 
 
 class RunScales(eqx.Module):
+    extent: Array
     lengths: Array  # those that judge errors
     scale: Scale
     unit: ResidualScale
@@ -30,6 +32,7 @@ class RunScales(eqx.Module):
     greatest_size: Array  # since then. Unlike a length, it does not explode on a plateau
     first_terms: Array  # the first scale of f
     first_f: Array
+    violation: Array  # the largest here, over the scale of its row
 
     @classmethod
     def unknown(cls, nlp: Instance) -> "RunScales":
@@ -37,11 +40,13 @@ class RunScales(eqx.Module):
         one, nan = nlp.full(1.0), nlp.full(jnp.nan)
         return cls(
             x,
+            x,
             Scale.plain(x, c, one),
             ResidualScale(x, c, x, x, c, x, x, c, x),
             Poles.unknown(nlp),
             nan * x,
             nan * x,
+            nan,
             nan,
             nan,
         )
@@ -69,7 +74,7 @@ def measure_scales(
     x, y, width, is_first = point.x, point.y, nlp.upper - nlp.lower, jnp.isnan(last.first_f)
     poles = last.poles.seen_from(nlp, x, lin)
     # The slopes beside a singular bound are huge, and say nothing of the other variables.
-    lin = lin.without((point.side != 0) & (x != nlp.lower) & (x != nlp.upper))
+    lin = lin.without(is_held_off(nlp, point))
     extent = scaling.extent_at(nlp, x, y, lin)
     # As f vanishes so does the extent, until the rounding of x would look like a long step.
     extent = jnp.maximum(extent, ~is_first * Tolerances.of(x.dtype).last_step * jnp.abs(x))
@@ -95,4 +100,6 @@ def measure_scales(
     scales = select(is_first | restart, anew, scales)
     floor = Tolerances.of(x.dtype).eps * jnp.minimum(scales.first_terms, 1.0)
     floor = jnp.maximum(floor, nlp.smoothing)
-    return replace(scales, unit=scaling.measure_residual_scale(x, extent, y, lin, lengths, floor))
+    unit = scaling.measure_residual_scale(x, extent, y, lin, lengths, floor)
+    violated = largest(violation(nlp.is_equality, lin.value.c) / scale.c)
+    return replace(scales, extent=extent, unit=unit, violation=violated)

@@ -28,8 +28,10 @@ class Watchdog(NamedTuple):
     cut_steps: Array  # those that the line search has shortened
 
     @classmethod
-    def at(cls, nlp: Instance, point: InteriorPoint) -> "Watchdog":
-        return cls(point, nlp.full(0.0), nlp.full(0.0), nlp.full(0), nlp.full(0))
+    def at(cls, nlp: Instance, point: InteriorPoint) -> "Watchdog | None":
+        """The valleys of a quadratic program are straight."""
+        zero, count = nlp.full(0.0), nlp.full(0)
+        return None if nlp.is_quadratic else cls(point, zero, zero, count, count)
 
     @property
     def is_watching(self) -> Array:

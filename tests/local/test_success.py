@@ -441,3 +441,28 @@ def test_a_narrow_valley_that_bends_over_decades():
     assert solution.steps < 300
     values = [pn.solve(problem, guess, arrhenius(truth), max_steps=k).f for k in range(60, 72)]
     assert np.all(np.diff(values) <= 0)
+
+
+NO_MINIMISER = {
+    "a pole at the bound": (lambda u, _: 2.3 * jnp.log(u[0]) + (u[1] - 0.7) ** 2, None),
+    "a logarithm": (lambda u, _: -jnp.log(u[0]) + (u[1] - 1) ** 2, None),
+    "a saturation": (lambda u, _: -u[0] / (1 + u[0]) + (u[1] - 1) ** 2, None),
+    "a hyperbola": (lambda u, _: u[0] + 1, lambda u, _: 1 - u[0] * u[1]),
+}
+
+
+@pytest.mark.parametrize("name", NO_MINIMISER)
+def test_a_limit_that_is_never_reached_is_no_success(name):
+    cost, balance = NO_MINIMISER[name]
+    status = pn.solve(pn.Problem(cost, h=balance, lower=0.0), np.ones(2)).status
+    assert status != pn.Status.SUCCESS if balance else status == pn.Status.UNBOUNDED
+
+
+def test_a_vast_variable_that_is_free_to_grow_has_not_run_off():
+    held = pn.Problem(lambda u, _: jnp.cosh(u[0] - 1), g=lambda u, _: 3e9 - u[1])
+    hinge = pn.Problem(lambda u, _: jnp.cosh(u[0] - 1) + jnp.maximum(3 - u[1] / 1e9, 0) ** 3)
+    for problem in (held, hinge):
+        solution = pn.solve(problem, np.zeros(2))
+        assert solution.success
+        assert solution.f == pytest.approx(1)
+        assert solution.u[1] > 2.99e9
