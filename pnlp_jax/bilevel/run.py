@@ -22,7 +22,7 @@ from .trials import Quadratic
 
 MAX_STEPS = 300
 _DIVERGENCE = 1e8  # times the size at which the scales were read
-_REGROWTHS = 2  # how often they are read anew for a point that has outgrown them
+_REGROWTHS = 2  # how often they are read anew for an F that has outgrown them
 _RUNNING = -1
 _FIRST_WEIGHT, _MAX_WEIGHT = 10.0, 1e6
 _STALE = 1e-2  # of a row's first scale
@@ -132,7 +132,6 @@ def _iterate(model: Lifted, terms: Terms, state: _State, cutoff: ArrayLike) -> _
     # A row that was far steeper at the start has had no real weight yet, nor has any row beside
     # an F that has become far steeper.
     has_outgrown = too_low & is_heaviest & (_STALE * here.f > state.scale.f)
-    has_outgrown |= _diverged(state, model.origin).any() & ~too_low
     has_outgrown &= state.regrowths < _REGROWTHS
     is_stale = has_outgrown | too_low & is_heaviest & jnp.any(here.c < _STALE * state.scale.c)
     raises = (too_low & ~is_heaviest | is_stale) & lin.is_finite()

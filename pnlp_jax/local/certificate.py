@@ -105,7 +105,7 @@ def is_attainable(
 ) -> Array:
     """Whether the inequalities of the working set hold to rounding, or to `tol`, given their values
     `after` the correction. Too many have no common point, and then a short one shows nothing."""
-    allowed = jnp.maximum(Tolerances.of(nlp.dtype).disagreement, tol) * unit.c + 2 * unit.c_rounding
+    allowed = jnp.maximum(Tolerances.of(nlp.dtype).noise / 2, tol) * unit.c + 2 * unit.c_rounding
     counts = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
     return jnp.all(~counts | (jnp.abs(after) <= allowed), axis=0)
 

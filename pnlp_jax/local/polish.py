@@ -131,7 +131,7 @@ def step(
     point, unit, is_met = state.point, scales.unit, residual <= tol
     dx, dy = (jnp.where(newton.was_convex, part, 0.0) for part in newton.solution[:2])
     rows_after, weight = lin.value.c + times(lin.jacobian, dx), inner(newton.metric * dx, dx)
-    leeway = jnp.where(is_last_try | has_stalled, tol, 0.0)
+    leeway = jnp.where(is_last_try | has_stalled, tol, Tolerances.of(nlp.dtype).disagreement)
     is_attainable = certificate.is_attainable(nlp, point, rows_after, unit, leeway)
 
     # Where the step ends, and which constraints it keeps.
