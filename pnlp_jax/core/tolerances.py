@@ -106,7 +106,7 @@ class Tolerances:
 
         In float32 there are no digits to spare: a row that truly passes by may be as near.
         """
-        return 4 * self.rounding if self.is_double else 0.0
+        return 4 * self.rounding if self.is_double else self.noise / 2
 
     @property
     def far_origin(self) -> float:

@@ -100,14 +100,13 @@ def error_in_x(dx: Array, unit: ResidualScale) -> Array:
     return relative_change(dx, unit.x_rounding, unit.x)
 
 
-def is_attainable(
-    nlp: Instance, point: Iterate, after: Array, unit: ResidualScale, tol: ArrayLike = 0.0
-) -> Array:
-    """Whether the inequalities of the working set hold to rounding, or to `tol`, given their values
-    `after` the correction. Too many have no common point, and then a short one shows nothing."""
-    allowed = jnp.maximum(Tolerances.of(nlp.dtype).noise / 2, tol) * unit.c + 2 * unit.c_rounding
+def unmet(nlp: Instance, point: Iterate, after: Array, unit: ResidualScale) -> Array:
+    """By how much the inequalities of the working set fail to hold, given their values `after` the
+    correction. Too many of them have no common point, and then a short correction shows nothing."""
     counts = point.active & ~nlp.is_equality & (nlp.smoothing == 0)
-    return jnp.all(~counts | (jnp.abs(after) <= allowed), axis=0)
+    return largest(
+        jnp.where(counts, jnp.maximum(jnp.abs(after) - 2 * unit.c_rounding, 0), 0) / unit.c
+    )
 
 
 def relative_change(change: Array, rounding: Array, size: Array) -> Array:

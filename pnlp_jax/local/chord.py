@@ -17,7 +17,7 @@ from ..model.instance import Instance
 from ..model.linearisation import Evaluation, Linearisation
 from . import active_set, smoothing
 from .active_set import Iterate
-from .certificate import Evidence, error_in_x, is_attainable, kkt_residual, relative_change
+from .certificate import Evidence, error_in_x, kkt_residual, relative_change, unmet
 from .subproblem import QPStep
 
 CONTRACTION = 0.1  # without which a new Hessian is the cheaper way on
@@ -138,7 +138,8 @@ def _length(
         slack = jnp.where(end.active, jnp.inf, last.value.c)
         length = jnp.maximum(length, relative_change(moves, unit.c_rounding, slack))
         length = jnp.maximum(length, relative_change(last.dx, unit.x_rounding, room))
-    return jnp.where(is_attainable(nlp, end, last.value.c + moves, unit), length, jnp.inf)
+    is_met = unmet(nlp, end, last.value.c + moves, unit) <= tolerances.noise / 2
+    return jnp.where(is_met, length, jnp.inf)
 
 
 def _rows_are_foreseen(

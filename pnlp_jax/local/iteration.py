@@ -195,7 +195,7 @@ def _barrier_step(
         is_polishing=progress.should_polish,
         polish=Polish.at(nlp, progress.guess, most_f),
         barrier=moved,
-        shift=jnp.where(newton.was_convex, 0.0, newton.shift * unit),
+        shift=~newton.was_convex * newton.shift * unit,
         last_shift=newton.last_shift * unit,
     )
 
@@ -209,10 +209,10 @@ def _has_diverged(nlp: Instance, state: State, lin: Linearisation, is_exhausted:
     # In float32, fourth powers of x overflow before it has grown by that much.
     far = min(_FAR, float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
     # Where f has risen by orders of magnitude, the rows have called for that growth.
-    diverged = (growth > far) & (tolerances.short_step * fall > -1) | (fall > min(_FAR, far**2))
+    diverged = (growth > far) & (fall > -1 / tolerances.short_step) | (fall > min(_FAR, far**2))
     # On a ray, rounding can stop the steps earlier, and on a logarithm the barrier's damping can.
-    diverged |= is_exhausted & (tolerances.rounding * jnp.minimum(growth, fall) > 1)
-    diverged |= is_exhausted & (growth > tolerances.divergence) & (fall > 0)
+    is_on_ray = jnp.minimum(growth, fall) > 1 / tolerances.rounding
+    diverged |= is_exhausted & (is_on_ray | (growth > tolerances.divergence) & (fall > 0))
     # Along exp(-u) the objective fades away long before x overflows, and then looks flat.
     least = jnp.minimum(scales.first_terms, 1.0) / tolerances.divergence**2
     fades = (lin.value.f > 0) & (jnp.maximum(scales.scale.terms, lin.value.f) < least)

@@ -182,18 +182,19 @@ def _probe_lanes(state: State, wanted: Array, some: Callable[[Array], Instance])
 
 def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSearch:
     """Accept a solution that is not strict, unless there is a lower point nearby to start from."""
-    state = search.state
+    state, look = search.state, None
+    status: ArrayLike = Status.SUCCESS
+    if not nlp.is_quadratic:  # which has no terms of higher order to look for
+        look = SecondLook.at(nlp, state, search.guess, search.restarts == 0)
+        status = jnp.where(look.has_run_off, Status.UNBOUNDED, status)
     x = interior.push_inside(nlp, escape.x, _ESCAPE_PUSH * escape.distance * state.scales.size)
     state = replace(
-        state.with_status(jnp.where(escape.exists, RUNNING, Status.SUCCESS)),
+        state.with_status(jnp.where(escape.exists, RUNNING, status)),
         is_polishing=nlp.full(False),
         last_shift=nlp.full(0.0),
         barrier=Barrier.at(nlp, x, _ESCAPE_RADIUS * escape.distance),
     )
-    if not nlp.is_quadratic:  # which has no terms of higher order to look for
-        look = SecondLook.at(nlp, search.state, search.guess, search.restarts == 0)
-        has_run_off = look.has_run_off & ~escape.exists
-        state = state.with_status(jnp.where(has_run_off, Status.UNBOUNDED, state.outcome.status))
+    if look:
         is_result = ~escape.exists & ((search.restarts == 0) | _settles(nlp, search, state.outcome))
         search = replace(search, second_look=select(is_result, look, search.second_look))
     return _with_next_action(nlp, search, state)
@@ -202,8 +203,8 @@ def _after_probe(nlp: Instance, search: LocalSearch, escape: Escape) -> LocalSea
 def _restarted(nlp: Instance, search: LocalSearch) -> LocalSearch:
     state, count, x0, look = search.state, search.restarts, search.guess, search.second_look
     fresh = State.at(nlp, *next_start(nlp, state, look, x0, count), state.factor)
-    fresh = replace(fresh, outcome=replace(fresh.outcome, steps=state.outcome.steps))
-    fresh = replace(fresh, has_stalled=search.result.status == Status.STALLED)
+    outcome = replace(fresh.outcome, steps=state.outcome.steps)
+    fresh = replace(fresh, outcome=outcome, has_stalled=search.result.status == Status.STALLED)
     f, c = nlp.values(state.outcome.point.x)
     allowed = Tolerances.of(x0.dtype).residual * state.scales.unit.c + state.scales.unit.c_rounding
     is_feasible = jnp.all(violation(nlp.is_equality, c) <= allowed, axis=0)

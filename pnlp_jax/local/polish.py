@@ -107,7 +107,7 @@ def tested(
     share = jnp.where(is_evidence, jnp.clip(curvature, 0.0, 1.0), 0.0)
     point = active_set.without_weak(nlp, state.point, scales.unit, share)
     is_flat = ~(test.was_convex & (curvature > Tolerances.of(nlp.dtype).flat))
-    is_flat = jnp.where(state.needs_probe, state.is_flat, is_flat)
+    is_flat = state.is_flat | is_flat & ~state.needs_probe
     state = replace(state, needs_probe=nlp.full(True), is_flat=is_flat)
     return state, point, is_evidence & certificate.is_curved(curvature)
 
@@ -131,14 +131,13 @@ def step(
     point, unit, is_met = state.point, scales.unit, residual <= tol
     dx, dy = (jnp.where(newton.was_convex, part, 0.0) for part in newton.solution[:2])
     rows_after, weight = lin.value.c + times(lin.jacobian, dx), inner(newton.metric * dx, dx)
-    leeway = jnp.where(is_last_try | has_stalled, tol, Tolerances.of(nlp.dtype).disagreement)
-    is_attainable = certificate.is_attainable(nlp, point, rows_after, unit, leeway)
+    tolerances, unmet = Tolerances.of(nlp.dtype), certificate.unmet(nlp, point, rows_after, unit)
+    rows_agree = (unmet <= tolerances.disagreement) | (is_last_try | has_stalled) & (unmet <= tol)
 
     # Where the step ends, and which constraints it keeps.
     end = _end_of_step(nlp, point, lin, scales.scale, dx, dy)
-    is_carried_off = (
-        is_attainable & ~state.leaves_rows & _is_carried_off(nlp, point, end, lin, scales)
-    )
+    is_carried_off = rows_agree & _is_carried_off(nlp, point, end, lin, scales)
+    is_carried_off &= ~state.leaves_rows
     end = select(is_carried_off, replace(point, x=end.x), end)
     kept = _released(nlp, end, scales.scale, newton.shift * newton.metric * dx)
 
@@ -149,18 +148,17 @@ def step(
     most_shift, is_damped, is_unsolved = _next_damping(state, newton, steps, weight)
 
     # Whether it is evidence. It may fail to shrink only because the one before aimed elsewhere.
+    is_stuck = rows_agree & (steps.has_failed | state.leaves_rows) | steps.has_crept
     changes_set = ~_is_same(kept, end)
-    is_wrong_set = ~(is_attainable | steps.has_crept) | changes_set
+    is_wrong_set = ~((unmet <= tolerances.noise / 2) | is_stuck) | changes_set
     steps = replace(steps, is_rounding=steps.is_rounding & is_met & (state.steps.length < jnp.inf))
-    steps = steps.unless(
-        is_damped | edge.is_taken, is_wrong_set | is_unsolved | edge.is_open, changes_set
-    )
+    is_misdirected = is_wrong_set | is_carried_off & ~is_met | is_unsolved | edge.is_open
+    steps = steps.unless(is_damped | edge.is_taken, is_misdirected, changes_set)
 
     moved = _within_domain(nlp, point, replace(kept, x=point.x + edge.multiple * dx), dx, scales)
     # Towards a minimiser without multipliers they grow at each step too, unless x comes to rest.
-    leaves_rows = (
-        is_carried_off | state.leaves_rows & ~is_wrong_set | steps.is_final & steps.has_crept
-    )
+    leaves_rows = steps.is_final & steps.has_crept
+    leaves_rows |= is_carried_off | state.leaves_rows & ~is_wrong_set
     state = replace(state, most_shift=most_shift, leaves_rows=leaves_rows, edges=edge.edges)
     return replace(state, point=moved, steps=steps)
 

@@ -74,7 +74,7 @@ class SecondLook(NamedTuple):
         guesses = jnp.where(matters, guesses, point.x)
         # In the limit, a vast factor would let the zero beside it meet any row.
         is_unmet = point.active & (jnp.abs(values.c[0]) > Tolerances.of(nlp.dtype).short_step)
-        size = jnp.maximum(jnp.abs(guess), jnp.where(is_first, state.scales.first_size, 0.0))
+        size = jnp.maximum(jnp.abs(guess), is_first * state.scales.first_size)
         is_far = is_adrift & (jnp.abs(point.x) > _RUN_OFF * jnp.maximum(size, 1.0))
         is_far &= jnp.isinf(jnp.where(point.x > 0, nlp.upper, nlp.lower))
         has_run_off = state.polish.is_flat & (is_far & (matters | is_unmet.any(axis=0))).any(axis=0)

@@ -40,14 +40,15 @@ class State(eqx.Module):
         """The guess is first tried as a warm start."""
         point, zero, nan = Iterate.of_guess(nlp, guess), nlp.full(0), nlp.full(jnp.nan)
         status = jnp.where(nlp.has_crossed_bounds, Status.INFEASIBLE, RUNNING).astype(zero.dtype)
+        no_shift = nlp.full(0.0)
         return cls(
             is_polishing=nlp.full(True),
             polish=Polish.at(nlp, point),
             barrier=Barrier.at(nlp, point.x, nlp.full(0.0) + jnp.asarray(radius, nan.dtype)),
             scales=RunScales.unknown(nlp),
             outcome=Outcome.unsolved(point, status),
-            shift=jnp.zeros_like(nan),
-            last_shift=jnp.zeros_like(nan),
+            shift=no_shift,
+            last_shift=no_shift,
             softness=nlp.full(1.0),
             has_stalled=nlp.full(False),
             last_finite_x=point.x * nan,

@@ -48,9 +48,7 @@ class Watchdog(NamedTuple):
         is_above = self.is_watching & ~(taken.merit < self.merit)
         returns = is_above & ((self.steps_left == 1) | found.is_stalled)
         cut_steps = jnp.where(returns, _CUT_STEPS - _PAUSE, self.cut_steps + taken.is_cut)
-        steps_left = jnp.where(
-            taken.is_leap, _TRIALS, (is_above & ~returns) * (self.steps_left - 1)
-        )
+        steps_left = _TRIALS * taken.is_leap + (is_above & ~returns) * (self.steps_left - 1)
         leap = select(taken.is_leap, (start, taken.first_merit, taken.size), self[:3])
         return Watchdog(*leap, steps_left, cut_steps), found._replace(
             point=select(returns, self.base, found.point),

@@ -37,6 +37,10 @@ def test_planted_answers_in_float32(family):
         assert {Trial(family, seed, np.float32).solve() for seed in range(8)} == {"right"}
 
 
+def test_multipliers_that_are_held_back_on_a_pole_prove_nothing():
+    assert Trial("poles_on_rows", 342).solve() == "right"
+
+
 def test_newtons_method_does_not_end_far_above_the_barrier():
     """Here its first guess of the active set leads onto two poles."""
     with jax.enable_x64(False):
