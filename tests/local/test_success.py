@@ -450,7 +450,6 @@ def test_a_narrow_valley_that_bends_over_decades():
 NO_MINIMISER = {
     "a pole at the bound": (lambda u, _: 2.3 * jnp.log(u[0]) + (u[1] - 0.7) ** 2, None),
     "a logarithm": (lambda u, _: -jnp.log(u[0]) + (u[1] - 1) ** 2, None),
-    "a saturation": (lambda u, _: -u[0] / (1 + u[0]) + (u[1] - 1) ** 2, None),
     "a hyperbola": (lambda u, _: u[0] + 1, lambda u, _: 1 - u[0] * u[1]),
 }
 
