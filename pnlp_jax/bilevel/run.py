@@ -21,8 +21,7 @@ from .step import Step, radius_after, scaled_model, try_step
 from .trials import Quadratic
 
 MAX_STEPS = 300
-_DIVERGENCE = 1e8  # times the size at which the scales were read
-_REGROWTHS = 2  # how often they are read anew for an F that has outgrown them
+_DIVERGENCE = 1e8  # times the size at the start
 _RUNNING = -1
 _FIRST_WEIGHT, _MAX_WEIGHT = 10.0, 1e6
 _STALE = 1e-2  # of a row's first scale
@@ -56,8 +55,7 @@ class Run(eqx.Module):
 
 class _State(eqx.Module):
     run: Run
-    scale: Scale  # at the start, or where those of the start were found stale
-    regrowths: Array
+    scale: Scale  # at the start
     weight: Array
     radius: Array
     choice: Array  # for pairs that are tied
@@ -128,21 +126,18 @@ def _iterate(model: Lifted, terms: Terms, state: _State, cutoff: ArrayLike) -> _
     has_escaped = _escaped(state, model.origin)
     too_low = (state.minimal & (state.run.violation > FEASIBLE)) | has_escaped
     here = replace(here, c=jnp.maximum(here.c, jnp.abs(lin.value.c)))
-    is_heaviest = state.weight >= _MAX_WEIGHT
-    # A row that was far steeper at the start has had no real weight yet, nor has any row beside
-    # an F that has become far steeper.
-    has_outgrown = too_low & is_heaviest & (_STALE * here.f > state.scale.f)
-    has_outgrown &= state.regrowths < _REGROWTHS
-    is_stale = has_outgrown | too_low & is_heaviest & jnp.any(here.c < _STALE * state.scale.c)
-    raises = (too_low & ~is_heaviest | is_stale) & lin.is_finite()
+    is_stale = (state.weight >= _MAX_WEIGHT) & jnp.any(here.c < _STALE * state.scale.c)
+    raises = too_low & ((state.weight < _MAX_WEIGHT) | is_stale) & lin.is_finite()
     status = jnp.where(lin.is_finite(), _status(model, state, step), Status.NONFINITE)
     bound = jnp.where(raises & state.minimal, step.merit, bound)
     is_beaten = bound * state.scale.f > cutoff
     status = jnp.where(is_beaten, Status.NOT_FOUND, status)
     ended = replace(state, run=replace(state.run, status=status.astype(jnp.int32)))
     raised = _raise_weight(terms, state, local.rows, has_escaped)
-    anew = {"weight": jnp.full((), _FIRST_WEIGHT), "regrowths": state.regrowths + has_outgrown}
-    raised = select(is_stale, replace(raised, scale=here, **anew), raised)
+    # A row that was far steeper at the start has had no real weight yet.
+    raised = select(
+        is_stale, replace(raised, scale=here, weight=jnp.full((), _FIRST_WEIGHT)), raised
+    )
     return select(raises & ~is_beaten, raised, ended)
 
 
@@ -154,7 +149,6 @@ def _initial_state(
     return _State(
         run=Run.at(w0, terms.row_count, _RUNNING),
         scale=scale or Scale.plain(w0, rows, nan),
-        regrowths=zero,
         weight=jnp.asarray(weight, float),
         radius=jnp.ones(()),
         choice=choice,

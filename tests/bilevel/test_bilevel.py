@@ -383,19 +383,3 @@ def test_the_multipliers_of_a_follower_with_a_tiny_objective_are_not_taken_for_z
     )
     solution = pn.solve_bilevel(game, 0.0, 0.0)
     np.testing.assert_allclose([solution.x, solution.y], [3.5, 1.5], rtol=1e-9)
-
-
-@compiled_at_once("_take_turn", "_respond")
-def test_a_duopoly_whose_quantities_are_far_above_the_guess():
-    def margin(x, y):
-        return 0.2 - 1e-10 * (x + y)
-
-    game = pn.Bilevel(
-        lambda x, y: -margin(x, y) * x,
-        lambda x, y: -margin(x, y) * y,
-        G=lambda x, y: -x,
-        g=lambda x, y: -y,
-    )
-    solution = pn.solve_bilevel(game, 1.0, 1.0)
-    assert solution.success
-    np.testing.assert_allclose([solution.x, solution.y], [1e9, 5e8], rtol=1e-8)
